@@ -59,11 +59,15 @@ pub(crate) async fn run(manager: &Manager, command: &Sessions, output: Output) -
             if !yes {
                 confirm()?;
             }
+            manager.bar_adoption(None).await?;
             manager.end_every_session().await?
         }
         Sessions::Revoke {
             user: Some(user), ..
-        } => manager.end_sessions_of(user).await?,
+        } => {
+            manager.bar_adoption(Some(user)).await?;
+            manager.end_sessions_of(user).await?
+        }
         Sessions::Revoke { handles, .. } => {
             let mut missed = Vec::new();
             for &handle in handles {

@@ -103,13 +103,18 @@ static void set_url_id(zend_string *pair)
     }
 }
 
-static void close_session(void)
+void hs_empty_session(void)
 {
     if (Z_ISREF(PS(http_session_vars)) && Z_TYPE_P(Z_REFVAL(PS(http_session_vars))) == IS_ARRAY) {
         zval *variables = Z_REFVAL(PS(http_session_vars));
         SEPARATE_ARRAY(variables);
         zend_hash_clean(Z_ARRVAL_P(variables));
     }
+}
+
+static void close_session(void)
+{
+    hs_empty_session();
     if (PS(session_status) == php_session_active) {
         php_session_destroy();
     }
@@ -146,6 +151,7 @@ static void obey(const HsOrder *order, zval *result)
 {
     switch (order->effect) {
     case HS_EFFECT_CLOSE_SESSION: close_session(); break;
+    case HS_EFFECT_REGENERATE_ID: hs_regenerate_id(); break;
     case HS_EFFECT_FAIL_START: has_start_failed = true; break;
     case HS_EFFECT_FAIL_EXIT: EG(exit_status) = 255; break;
     case HS_EFFECT_STOP:

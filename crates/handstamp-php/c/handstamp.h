@@ -34,6 +34,7 @@ void hs_load_server_variables(void);
 
 /* effects.c. `result` may be NULL. */
 void hs_obey(HsOrders orders, zval *result);
+void hs_empty_session(void);
 void hs_start_begins(void);
 void hs_start_ends(zval *result);
 void hs_effects_reset(void);
@@ -54,16 +55,47 @@ void hs_output_end(void);
 /* user.c */
 void hs_user_start(void);
 HsSlice hs_current_user(void);
+HsSlice hs_user_in_data(void);
 
 /* handover.c */
 void hs_keep_changes(HsSlice earlier);
 
+/* calls.c */
+enum hs_caller {
+    HS_BY_OTHER, HS_BY_START, HS_BY_READ_ONLY_START, HS_BY_REGENERATE, HS_BY_CREATE_ID, HS_BY_COLLECT,
+    HS_BY_DESTROY, HS_BY_DESTROY_AT_ONCE,
+};
+extern struct hs_call {
+    enum hs_caller by;
+    HsIdSource id_source;
+    /* Whether the last start has opened our own handler, and whether it has read from it. */
+    bool was_opened, was_reached;
+} hs_call;
+void hs_calls_start(void);
+void hs_calls_reset(void);
+HsAccess hs_access(void);
+HsDestruction hs_destruction(void);
+void hs_regenerate_id(void);
+void hs_destroy_session(bool at_once, INTERNAL_FUNCTION_PARAMETERS);
+
 /* handler.c */
 extern const ps_module hs_save_handler;
-void hs_handler_start(void);
 void hs_handler_reset(void);
-void hs_destroy_session(bool at_once, INTERNAL_FUNCTION_PARAMETERS);
-const char *hs_protection(void);
+
+/* guard.c */
+void hs_guard_step_in(void);
+void hs_guard_step_out(void);
+void hs_guard_give_way(void);
+bool hs_guard_is_guarding(void);
+bool hs_guard_wants_restart(void);
+void hs_guard_reset(void);
+
+/* protection.c. The obstacle is NULL if the app can be guarded. */
+bool hs_guard_is_on(void);
+const char *hs_guard_obstacle(void);
+void hs_protection_note_start(void);
+void hs_protection_show(void);
+void hs_protection_reset(void);
 
 /* functions.c */
 extern const zend_function_entry hs_functions[];
@@ -71,6 +103,7 @@ extern const zend_function_entry hs_replacements[];
 
 /* settings.c */
 extern const zend_ini_entry_def *const hs_settings;
+const char *hs_operators_handler(void);
 void hs_settings_start(void);
 void hs_settings_stop(void);
 

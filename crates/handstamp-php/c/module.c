@@ -14,7 +14,7 @@ static zend_result post_startup(void)
     hs_facts_start();
     hs_settings_start();
     hs_user_start();
-    hs_handler_start();
+    hs_calls_start();
     hs_body_start();
     hs_output_start();
     return next_post_startup ? next_post_startup() : SUCCESS;
@@ -62,7 +62,10 @@ static PHP_RINIT_FUNCTION(handstamp)
 static ZEND_MODULE_POST_ZEND_DEACTIVATE_D(handstamp)
 {
     hs_output_end();
+    hs_calls_reset();
     hs_handler_reset();
+    hs_guard_reset();
+    hs_protection_reset();
     hs_effects_reset();
     return SUCCESS;
 }
@@ -71,8 +74,7 @@ static PHP_MINFO_FUNCTION(handstamp)
 {
     php_info_print_table_start();
     php_info_print_table_row(2, "Handstamp version", HS_VERSION);
-    php_info_print_table_row(2, "Protecting sessions", hs_protection());
-    php_info_print_table_row(2, "Never protected", "an app that installs its own save handler");
+    hs_protection_show();
     php_info_print_table_row(2, "Stores", "SQLite, Redis, Valkey, PostgreSQL");
     php_info_print_table_end();
     DISPLAY_INI_ENTRIES();

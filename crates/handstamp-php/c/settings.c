@@ -33,7 +33,11 @@ PHP_INI_BEGIN()
     SETTING("handstamp.trusted_proxies", "")
     SETTING("handstamp.dangerous_regenerate_renews", "0")
     SETTING("handstamp.dangerous_open_by_session_id", "0")
+    /* A script must not be able to turn these. */
+    PHP_INI_ENTRY("handstamp.guard_handlers", "0", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
+    PHP_INI_ENTRY("handstamp.adopt_until", "", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
     /* These reach files that open_basedir does not guard, or hold for the whole process. */
+    PHP_INI_ENTRY("handstamp.store", "", PHP_INI_SYSTEM, NULL)
     PHP_INI_ENTRY("handstamp.adopt_files", "", PHP_INI_SYSTEM, NULL)
     PHP_INI_ENTRY("handstamp.maxmind", "", PHP_INI_SYSTEM, NULL)
     PHP_INI_ENTRY("handstamp.lock_lease", "5", PHP_INI_SYSTEM, NULL)
@@ -47,6 +51,31 @@ static HashTable checks;
 /* Those whose present value is a folder's. */
 static HashTable from_folder;
 static int (*sapi_begin_request)(void);
+
+/* What php.ini, the pool or the virtual host has set, whatever the app has set since. */
+static char *operators_handler, *operators_save_path;
+
+static void note_operators(const zend_string *name, const zend_string *value)
+{
+    char **kept = zend_string_equals_literal(name, "session.save_path") ? &operators_save_path
+        : zend_string_equals_literal(name, "session.save_handler")      ? &operators_handler
+                                                                        : NULL;
+    const char *text = value ? ZSTR_VAL(value) : "";
+    if (kept && (!*kept || strcmp(*kept, text) != 0)) {
+        pefree(*kept, true);
+        *kept = pestrdup(text, true);
+    }
+}
+
+const char *hs_operators_handler(void)
+{
+    return operators_handler;
+}
+
+HsSlice hs_operators_save_path(void)
+{
+    return HS_TEXT(operators_save_path);
+}
 
 static HsAuthor author_at(int stage)
 {
@@ -74,8 +103,20 @@ static ZEND_INI_MH(on_change)
     }
     /* Counting changes spares each request from reading all the settings. */
     hs_noted.ini_changes++;
-    if (check && check(entry, new_value, mh_arg1, mh_arg2, mh_arg3, stage) != SUCCESS) {
+    bool is_handler = zend_string_equals_literal(entry->name, "session.save_handler");
+    if (is_handler) {
+        hs_guard_step_out();
+    }
+    bool is_accepted = !check || check(entry, new_value, mh_arg1, mh_arg2, mh_arg3, stage) == SUCCESS;
+    /* The handler can be one of the options of session_start(). */
+    if (is_handler && (hs_call.by == HS_BY_START || hs_call.by == HS_BY_READ_ONLY_START)) {
+        hs_guard_step_in();
+    }
+    if (!is_accepted) {
         return FAILURE;
+    }
+    if (author_at(stage) == HS_AUTHOR_OPERATOR) {
+        note_operators(entry->name, new_value);
     }
     if (stage == ZEND_INI_STAGE_HTACCESS) {
         zend_hash_update_ptr(&from_folder, entry->name, entry);
@@ -144,8 +185,9 @@ void hs_settings_start(void)
                 zend_hash_add_ptr(&checks, setting->name, (void *)setting->on_modify);
             }
             setting->on_modify = on_change;
+            note_operators(setting->name, setting->value);
         }
-        if (strcmp(name, "session.save_path") == 0) {
+        if (strcmp(name, "session.save_path") == 0 || strcmp(name, "handstamp.store") == 0) {
             setting->displayer = show_save_path;
         }
     } ZEND_HASH_FOREACH_END();

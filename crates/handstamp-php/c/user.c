@@ -70,11 +70,11 @@ static zval *find_user(zval *place, const char *path)
     return member ? find_user(member, rest) : NULL;
 }
 
-/* Empty for nobody, and null if no place is configured or no session is open. */
-HsSlice hs_current_user(void)
+/* Empty for nobody, and null if no place is configured. */
+HsSlice hs_user_in_data(void)
 {
     static char number[MAX_LENGTH_OF_LONG + 1];
-    if (!user_key->value || !ZSTR_LEN(user_key->value) || PS(session_status) != php_session_active) {
+    if (!user_key->value || !ZSTR_LEN(user_key->value)) {
         return HS_NONE;
     }
     const zval *user = find_user(&PS(http_session_vars), ZSTR_VAL(user_key->value));
@@ -82,4 +82,10 @@ HsSlice hs_current_user(void)
         return HS_BYTES(Z_STR_P(user));
     }
     return (HsSlice){number, user ? snprintf(number, sizeof number, ZEND_LONG_FMT, Z_LVAL_P(user)) : 0};
+}
+
+/* The same, and null too if no session is open. */
+HsSlice hs_current_user(void)
+{
+    return PS(session_status) == php_session_active ? hs_user_in_data() : HS_NONE;
 }

@@ -9,6 +9,8 @@ pub(crate) enum Effect {
     SetId,
     SetUrlId,
     CloseSession,
+    /// Calls `session_regenerate_id()`.
+    RegenerateId,
     /// Makes `session_start()` return false.
     FailStart,
     /// Makes a command-line script exit with 255, once it ends.

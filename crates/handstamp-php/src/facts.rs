@@ -59,10 +59,27 @@ pub(crate) struct Status {
     pub(crate) forks: u64,
 }
 
+/// How this request's sessions are protected.
+#[repr(C)]
+pub(crate) struct Protection {
+    is_by_guard: bool,
+    /// Why they are not, if so.
+    obstacle: Slice,
+}
+
+/// What stands between a request and its session's data.
+#[derive(PartialEq)]
+pub(crate) enum Protector {
+    Handler,
+    Guard,
+}
+
 // SAFETY: the C compiler checks the definitions against these, and none can bail out.
 unsafe extern "C" {
     fn hs_status() -> Status;
     fn hs_ini(name: Slice) -> Slice;
+    fn hs_operators_save_path() -> Slice;
+    fn hs_protection() -> Protection;
     fn hs_is_fixed(name: Slice) -> bool;
     fn hs_is_within_basedir(path: *const c_char) -> bool;
     fn hs_server(name: *const c_char) -> Slice;
@@ -89,6 +106,24 @@ pub(crate) fn is_web() -> bool {
 pub(crate) fn append_ini(name: &str, to: &mut Vec<u8>) {
     // SAFETY: the name outlives the call, and PHP's string is copied before any PHP code can run.
     to.extend_from_slice(unsafe { hs_ini(Slice::of(name.as_bytes())).get() }.unwrap_or_default());
+}
+
+/// The `session.save_path` of php.ini, the pool or the virtual host.
+pub(crate) fn operators_save_path() -> String {
+    // SAFETY: C's string is copied at once.
+    text(unsafe { hs_operators_save_path().get() }.unwrap_or_default())
+}
+
+/// What protects this request's sessions, or why nothing does.
+pub(crate) fn protector() -> Result<Protector, String> {
+    // SAFETY: it only reads PHP's globals.
+    let protection = unsafe { hs_protection() };
+    // SAFETY: the obstacle is a constant of C's.
+    match unsafe { protection.obstacle.get() } {
+        Some(obstacle) => Err(text(obstacle)),
+        None if protection.is_by_guard => Ok(Protector::Guard),
+        None => Ok(Protector::Handler),
+    }
 }
 
 /// Whether `php_admin_value` or the like has put a setting out of scripts' reach.

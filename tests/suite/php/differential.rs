@@ -9,7 +9,10 @@ use fastrand::Rng;
 use super::serve_under;
 use crate::support::{Browser, Reply, Sapi, repository, servers};
 
-on_each_sapi!(random_scripts_behave_as_on_files);
+on_each_sapi!(
+    random_scripts_behave_as_on_files,
+    random_scripts_behave_as_without_the_guard
+);
 
 /// What a statement may do to the visitor's session, which limits what can follow it.
 #[derive(Clone, Copy, PartialEq)]
@@ -115,6 +118,20 @@ const HANDLERS: [&str; 7] = [
         function create_sid(): string { return 'own' . bin2hex(random_bytes(12)); } });",
 ];
 
+/// The same for a handler that is not ours. Each keeps its files in the server's own folder.
+const OWN_HANDLERS: [&str; 6] = [
+    "require 'OwnHandler.php'; session_set_save_handler(new HandstampTests\\OwnHandler);",
+    "require 'OwnHandler.php'; $it = new HandstampTests\\OwnHandler; session_name('app');
+        session_set_save_handler([$it, 'open'], [$it, 'close'], [$it, 'read'], [$it, 'write'], [$it, 'destroy'], [$it, 'gc']);",
+    "require 'OwnHandler.php'; session_set_save_handler(new class extends HandstampTests\\OwnHandler {
+        function validateId($id): bool { return is_file(self::file($id)); }
+        function updateTimestamp($id, $data): bool { return touch(self::file($id)); } });",
+    "require 'OwnHandler.php'; session_set_save_handler(new class extends HandstampTests\\OwnHandler {
+        function create_sid(): string { return 'own' . bin2hex(random_bytes(12)); } }, false);",
+    "ini_set('session.save_handler', 'files');",
+    "session_module_name('files'); session_set_save_handler(new SessionHandler);",
+];
+
 /// Results and errors are printed last, so that they do not send the headers. `start` makes `files`
 /// refuse an unknown ID, which strict mode does not do for a subclass.
 const HELPERS: &str = "$GLOBALS['notes'] = [];
@@ -122,7 +139,7 @@ const HELPERS: &str = "$GLOBALS['notes'] = [];
     function note_id() { note('~' . session_id() . '~'); }
     function start($options = []) {
         $id = $_COOKIE[session_name()] ?? '';
-        $is_known = fn ($key) => glob(session_save_path() . '/sess_' . $key);
+        $is_known = fn ($key) => glob(session_save_path() . '/*_' . $key);
         if (!extension_loaded('handstamp') && !$is_known($id) && !$is_known(sha1($id))) unset($_COOKIE[session_name()]);
         return session_start($options);
     }
@@ -130,8 +147,8 @@ const HELPERS: &str = "$GLOBALS['notes'] = [];
     register_shutdown_function(function () { echo json_encode([$GLOBALS['notes'], $_SESSION ?? null]); });";
 
 /// One visitor's requests, and whether to close the browser before each.
-fn requests(random: &mut Rng) -> Vec<(bool, String)> {
-    let handler = HANDLERS[random.usize(..HANDLERS.len())];
+fn requests(random: &mut Rng, handlers: &[&str]) -> Vec<(bool, String)> {
+    let handler = handlers[random.usize(..handlers.len())];
     let mut has_session = false;
     let mut request = || {
         let closes = random.u8(..8) == 0;
@@ -202,11 +219,19 @@ impl Visitor {
 }
 
 async fn random_scripts_behave_as_on_files(sapi: Sapi) {
+    compare(sapi, "", &HANDLERS).await;
+}
+
+async fn random_scripts_behave_as_without_the_guard(sapi: Sapi) {
+    compare(sapi, "handstamp.guard_handlers=On", &OWN_HANDLERS).await;
+}
+
+async fn compare(sapi: Sapi, line: &str, handlers: &[&str]) {
     let seeds = std::env::var("SEEDS").map_or(300, |count| count.parse().unwrap());
     let mut differences = Vec::new();
     for strict in [0, 1] {
         let mode = format!("session.use_strict_mode={strict}");
-        let lines = [&mode, "session.gc_probability=0"];
+        let lines = [&mode, "session.gc_probability=0", line];
         let (_server, ours) = serve_under(sapi, &lines, &[]);
         let files = servers::bare_php(sapi, &repository("tests/php"), &lines, &[]);
         for seed in (strict..seeds).step_by(2) {
@@ -215,7 +240,7 @@ async fn random_scripts_behave_as_on_files(sapi: Sapi) {
                 ids: Vec::new(),
             });
             let mut story = format!("seed {seed}, {mode}");
-            for (closes, script) in requests(&mut Rng::with_seed(seed)) {
+            for (closes, script) in requests(&mut Rng::with_seed(seed), handlers) {
                 story += &format!(
                     "\n{}{script}",
                     if closes { "(browser closed) " } else { "" }

@@ -14,6 +14,7 @@
 //! | `logins.rs`, `devices.rs`, `logout.rs`, `ending.rs`, `cap.rs` | what a login is, and what ends with it |
 //! | `retention.rs` | how long records stay, and which make way in a full store |
 //! | `csrf.rs`, `next.rs` | which requests are forged, and where a login may lead |
+//! | `guard.rs` | which IDs the guard of a PHP app's own save handler may adopt |
 
 pub mod activity;
 pub mod arrival;
@@ -23,6 +24,7 @@ pub mod devices;
 pub mod ending;
 mod evidence;
 mod given_up;
+pub mod guard;
 pub mod incidents;
 mod key_use;
 mod logins;

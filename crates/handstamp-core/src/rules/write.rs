@@ -22,6 +22,11 @@ pub fn fits(size: usize, stored: usize, limit: usize) -> bool {
     size <= limit.max(stored)
 }
 
+/// Whether this can be a user's name.
+pub fn is_fit_user(user: &str) -> bool {
+    (1..=1024).contains(&user.len())
+}
+
 /// Whether logging `user` in on this session makes one user follow another.
 pub fn follows_another(session: &SessionRecord, user: &str) -> bool {
     session.user().is_some_and(|earlier| earlier != user)

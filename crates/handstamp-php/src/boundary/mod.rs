@@ -7,6 +7,7 @@
 #![allow(unsafe_code)]
 
 mod functions;
+mod guard;
 mod handler;
 mod module;
 mod output;

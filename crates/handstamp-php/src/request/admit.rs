@@ -10,25 +10,35 @@ use super::{
     state::Request,
 };
 use crate::{
-    facts,
+    facts::{self, Protector},
     failure::{Done, Failure},
     settings::{self, Setter, Setup},
 };
 
 impl Request {
-    pub(super) async fn setup(&mut self) -> Result<Rc<Setup>, Failure> {
-        let worker = self.worker()?;
-        let incoming = self.incoming.get_or_insert_with(Incoming::read);
+    /// The store of a session that goes through our own handler, and who has chosen it.
+    fn handlers_store(&self) -> (String, Setter) {
         let configured = settings::current("session.save_path");
         // A subclass of `SessionHandler` can pass any path to its parent.
         let passed = self.save_path.as_deref().map(str::trim);
-        let (path, setter) = match passed
-            .filter(|&path| path != configured && !facts::is_fixed("session.save_path"))
-        {
-            Some(path) => (path, Setter::script()),
-            None => (&configured[..], Setter::current()),
+        match passed.filter(|&path| path != configured && !facts::is_fixed("session.save_path")) {
+            Some(path) => (path.into(), Setter::script()),
+            None => (configured, Setter::current()),
+        }
+    }
+
+    pub(super) async fn setup(&mut self, protector: Protector) -> Result<Rc<Setup>, Failure> {
+        let worker = self.worker()?;
+        let (path, setter) = match settings::current("handstamp.store") {
+            store if !store.is_empty() => (store, Setter::Operator),
+            // The app's save path is for its own handler.
+            _ if protector == Protector::Guard => {
+                (facts::operators_save_path().trim().into(), Setter::Operator)
+            }
+            _ => self.handlers_store(),
         };
-        let setup = worker.setup(path, &setter, incoming.https).await?;
+        let incoming = self.incoming.get_or_insert_with(Incoming::read);
+        let setup = worker.setup(&path, &setter, incoming.https).await?;
         let is_apart = |name: &String| {
             self.stores_apart.contains(&setup.place.label) || incoming.cookie(name).is_some()
         };
@@ -46,9 +56,9 @@ impl Request {
 
     /// Makes the session of the present name and store the current one. Each is checked for CSRF
     /// once, and again if it is started under other settings.
-    pub(super) async fn admit(&mut self) -> Done {
+    pub(super) async fn admit(&mut self, protector: Protector) -> Done {
         self.watch();
-        let setup = self.setup().await?;
+        let setup = self.setup(protector).await?;
         let came = |setup: &Setup| {
             (self.incoming.iter()).any(|incoming| incoming.cookie(setup.cookie()).is_some())
         };

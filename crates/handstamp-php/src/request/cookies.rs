@@ -65,9 +65,11 @@ pub(super) fn reconcile(slot: &Slot, incoming: &Incoming, headers: &mut HeaderMa
     let mut sets_php_cookie = false;
     let mut mend = |line: &HeaderValue| {
         let Some(id) = php_cookie::id_in(line.as_bytes(), name) else {
-            return Some(line.clone());
+            let hides_session = (slot.guarded.iter()).any(|guard| guard.hides_session);
+            let is_deletion = php_cookie::value_in(line.as_bytes(), name).is_some();
+            return (!(hides_session && is_deletion)).then(|| line.clone());
         };
-        let is_aside = id != *own && slot.asides.has_name(&id);
+        let is_aside = id != *own && slot.has_aside(&id);
         // A leftover's cookie would overwrite a later login's.
         if !slot.exchange.has_live_session() || (is_aside && is_held()) {
             return None;

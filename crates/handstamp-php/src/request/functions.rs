@@ -10,15 +10,15 @@ use handstamp::{
 use handstamp_core::{
     csrf::token,
     plan::{Remember, Tombstone},
+    rules::write,
 };
 use serde_json::{Value, json};
 
-use super::{incoming, slot::Slot, state::Request};
+use super::{guard::settle, guarded::Role, incoming, slot::Slot, state::Request};
 use crate::{
     effects::Effect,
-    facts,
+    facts::{self, Protector},
     failure::{Done, Failure},
-    settings,
 };
 
 const INVALID: i64 = 0;
@@ -49,15 +49,19 @@ fn listed(session: &SessionInfo) -> Value {
     })
 }
 
-fn info(session: &Session) -> Value {
+fn info(session: Option<&Session>, protector: &Result<Protector, String>) -> Value {
+    let time = |moment: fn(&Session) -> Option<SystemTime>| session.and_then(moment).map(timestamp);
     json!({
-        "handle": session.handle(),
-        "started": session.started().map(timestamp),
-        "expires": session.expires().map(timestamp),
-        "authenticated_at": session.authenticated_at().map(timestamp),
-        "remembered": session.authentication() == Some(Authentication::Remembered),
-        "absence": session.absence().map(|why| why.as_str()),
-        "login_handle": session.login_handle(),
+        "handle": session.and_then(Session::handle),
+        "started": time(Session::started),
+        "expires": time(Session::expires),
+        "authenticated_at": time(Session::authenticated_at),
+        "remembered": session.and_then(Session::authentication) == Some(Authentication::Remembered),
+        "absence": session.and_then(Session::absence).map(|why| why.as_str()),
+        "login_handle": session.and_then(Session::login_handle),
+        "protected": protector.is_ok(),
+        "guarded": *protector == Ok(Protector::Guard),
+        "unprotected_because": protector.as_ref().err(),
     })
 }
 
@@ -72,16 +76,17 @@ fn token_kind(constant: i64) -> Result<TokenKind, Failure> {
 }
 
 const NOT_OURS: Failure = Failure::Misuse(
-    "Handstamp is not this app's session save handler, or session_start() has not been called",
+    "Handstamp does not protect this app's sessions, or session_start() has not been called; see handstamp_info()",
 );
 const NOT_OPEN: Failure = Failure::Misuse(
     "This needs an open session: call session_start() first, without read_and_close",
 );
 
-async fn session_of(slot: &Slot) -> Result<Session, Error> {
+async fn session_of(slot: &mut Slot) -> Result<Session, Failure> {
+    settle::store(slot).await?;
     match &slot.locked {
         Some(locked) => Ok(Session::clone(locked)),
-        None => slot.exchange.visit().session().await,
+        None => Ok(slot.exchange.visit().session().await?),
     }
 }
 
@@ -89,17 +94,15 @@ impl Request {
     /// The session that was started last, or else the one that a start would open.
     async fn any_slot(&mut self) -> Result<&mut Slot, Failure> {
         if self.slot().is_none() {
-            if !settings::current("session.save_handler").eq_ignore_ascii_case("handstamp") {
-                return Err(NOT_OURS);
-            }
+            let protector = facts::protector().map_err(|_| NOT_OURS)?;
             self.save_path = None;
-            self.admit().await?;
+            self.admit(protector).await?;
         }
         self.slot().ok_or(NOT_OURS)
     }
 
     async fn session(&mut self) -> Result<Session, Failure> {
-        Ok(session_of(self.any_slot().await?).await?)
+        session_of(self.any_slot().await?).await
     }
 
     /// The open session, for a change that sends a cookie.
@@ -117,6 +120,12 @@ impl Request {
             .is_some_and(|aside| aside.was_writable)
         {
             slot.switch_to_aside().await?;
+        }
+        match slot.guarded.as_ref().map(|it| (it.is_open, it.opened.role)) {
+            Some((false, _)) => return Err(NOT_OPEN),
+            Some((_, Role::Aside(_))) => settle::switch_to_aside(slot).await?,
+            Some((_, Role::StandIn)) => settle::keep_stand_in(slot),
+            _ => {}
         }
         Ok(slot)
     }
@@ -154,11 +163,13 @@ impl Request {
     pub(crate) async fn token(&mut self, kind: i64) -> Done {
         let kind = token_kind(kind)?;
         let slot = self.any_slot().await?;
-        if slot.asides.current.is_some() {
+        if slot.guarded.is_some() {
+            settle::before_reply(slot).await?;
+        } else if slot.asides.current.is_some() {
             slot.checkpoint().await?;
         }
         let mut joined = None;
-        for (index, slot) in self.slots.iter().enumerate() {
+        for (index, slot) in self.slots.iter_mut().enumerate() {
             if index == self.current || slot.exchange.settings().csrf.protects(kind) {
                 joined = token::join(joined, Some(session_of(slot).await?.csrf_token(kind)?));
             }
@@ -172,8 +183,25 @@ impl Request {
             "handstamp_login(): Argument #1 ($user) must be 1 to 1024 bytes of UTF-8",
         );
         let slot = self.slot_for_cookie().await?;
-        let session = slot.locked.as_mut().ok_or(NOT_OPEN)?;
         let user = str::from_utf8(user).map_err(|_| UNFIT)?;
+        if let Some(guard) = &mut slot.guarded {
+            if !write::is_fit_user(user) {
+                return Err(UNFIT);
+            }
+            let follows_another = guard.user.as_ref().is_some_and(|earlier| earlier != user);
+            guard.log_in(user.into());
+            if remember != Remember::AsIs {
+                guard.wish().remember = remember;
+            }
+            slot.part.user_from_key = false;
+            if follows_another {
+                let earlier = slot.first_read.replace(Bytes::new()).unwrap_or_default();
+                self.effects.text(Effect::KeepChanges, earlier);
+            }
+            self.effects.add(Effect::RegenerateId);
+            return Ok(());
+        }
+        let session = slot.locked.as_mut().ok_or(NOT_OPEN)?;
         match session.login(user) {
             Err(Error::InvalidUser) => return Err(UNFIT),
             result => result?,
@@ -200,7 +228,10 @@ impl Request {
     /// With `handstamp.user_key`, the user is known only when the session is written.
     pub(crate) async fn remember(&mut self, wish: Remember) -> Done {
         let slot = self.slot_for_cookie().await?;
-        slot.locked.as_mut().ok_or(NOT_OPEN)?.wish_for_key(wish);
+        match &mut slot.guarded {
+            Some(guard) => guard.wish().remember = wish,
+            None => slot.locked.as_mut().ok_or(NOT_OPEN)?.wish_for_key(wish),
+        }
         Ok(())
     }
 
@@ -223,8 +254,13 @@ impl Request {
     }
 
     pub(crate) async fn info(&mut self) -> Done {
-        let session = self.session().await?;
-        self.effects.result(info(&session));
+        let protector = facts::protector();
+        let session = if protector.is_ok() || self.slot().is_some() {
+            Some(self.session().await?)
+        } else {
+            None
+        };
+        self.effects.result(info(session.as_ref(), &protector));
         Ok(())
     }
 
@@ -246,7 +282,14 @@ impl Request {
     }
 
     pub(crate) async fn revoke_others(&mut self) -> Done {
-        let count = self.session().await?.end_other_sessions().await?;
+        let session = self.session().await?;
+        if let Some(user) = session
+            .user()
+            .filter(|_| facts::protector() == Ok(Protector::Guard))
+        {
+            session.manager().bar_adoption(Some(user)).await?;
+        }
+        let count = session.end_other_sessions().await?;
         self.effects.result(count);
         Ok(())
     }

@@ -7,13 +7,18 @@ use handstamp_core::plan::{Replace, Tombstone};
 
 use super::{
     aside::Claim,
+    guard::settle,
     part::PhpPart,
     slot::Slot,
     start::{Access, Asked, IdSource, Maker, start},
     state::Request,
     upload::Upload,
 };
-use crate::{effects::Effect, facts, failure::Done};
+use crate::{
+    effects::Effect,
+    facts::{self, Protector},
+    failure::Done,
+};
 
 /// How long a request may spend on the garbage collection that chance gave it.
 const CHANCE_COLLECTION: Duration = Duration::from_millis(20);
@@ -72,10 +77,14 @@ impl Request {
             // A script may run for days, so each of its starts is a visit of its own.
             self.slots.retain(Slot::is_open);
         }
-        self.admit().await?;
+        self.admit(Protector::Handler).await?;
+        if let Some(slot) = self.slot().filter(|slot| slot.guarded.is_some()) {
+            Box::pin(settle::store(slot)).await?;
+            slot.guarded = None;
+        }
         self.start_current(id, key, source, access).await?;
         if self.set_store_apart().await {
-            Box::pin(self.admit()).await?;
+            Box::pin(self.admit(Protector::Handler)).await?;
             Box::pin(self.start_current(id, key, source, access)).await?;
         }
         self.made.retain(|(made, _)| made != id);
@@ -146,7 +155,7 @@ impl Request {
     async fn read_for_upload(&mut self) -> Done {
         // `request_parse_body()` can run while the script holds the lock.
         if self.upload.is_none() && !self.slots.iter().any(Slot::is_open) {
-            let setup = self.setup().await?;
+            let setup = self.setup(Protector::Handler).await?;
             self.upload = Upload::open(self.exchange(&setup)).await?;
         }
         if let Some(upload) = &self.upload {
@@ -187,6 +196,10 @@ impl Request {
     /// cookie, the next request makes it.
     pub(crate) fn note_user(&mut self, user: Option<&[u8]>) -> Done {
         match (user.filter(|_| self.output.is_held()), self.slot()) {
+            (Some(user), Some(slot)) if slot.guarded.is_some() => {
+                settle::note_user(slot, user);
+                Ok(())
+            }
             (Some(user), Some(slot)) => slot.note_user(user),
             _ => Ok(()),
         }
@@ -199,6 +212,7 @@ impl Request {
             }
         } else if let Some(slot) = self.slot() {
             slot.close().await?;
+            settle::store(slot).await?;
         }
         Ok(())
     }
@@ -227,6 +241,9 @@ impl Request {
         slot.asides.forget_earlier();
         slot.part = PhpPart::default();
         slot.first_read = None;
+        if slot.guarded.is_some() {
+            slot.forget_guarded_session();
+        }
         let session = slot.exchange.visit().session().await?;
         if session.handle().is_some() || session.absence() != Some(Absence::LoggedOut) {
             match tombstone {

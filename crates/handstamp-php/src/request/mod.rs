@@ -4,12 +4,13 @@
 //! | --- | --- |
 //! | `body`, `incoming` | the request, as the pipeline takes it |
 //! | `headers`, `php_cookie`, `output` | the reply, as the script has made it |
-//! | `part`, `aside`, `slot` | one session, and what PHP keeps in it |
+//! | `part`, `aside`, `guarded`, `slot` | one session, and what PHP keeps in it |
 //! | `adopt`, `start` | which session an ID leads to |
 //! | `upload` | the session that PHP opens to note an upload's progress |
 //! | `cookies` | keeping our cookie and PHP's in step |
 //! | `state` | all of the above, and what a failure does to it |
 //! | `admit` | the CSRF check of each session |
+//! | `guard` | the same for an app that has a save handler of its own |
 //! | `handler`, `reply`, `functions` | the answers to PHP's calls |
 
 mod admit;
@@ -18,6 +19,8 @@ mod aside;
 pub(crate) mod body;
 mod cookies;
 mod functions;
+mod guard;
+mod guarded;
 mod handler;
 mod headers;
 mod incoming;

@@ -32,10 +32,15 @@ impl Life {
     }
 }
 
-/// The ID that a `Set-Cookie` value gives the cookie of this name. Deleting it gives none.
-pub(super) fn id_in(line: &[u8], name: &str) -> Option<String> {
+/// The value that a `Set-Cookie` value gives the cookie of this name.
+pub(super) fn value_in<'a>(line: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let rest = line.strip_prefix(name.as_bytes())?.strip_prefix(b"=")?;
-    let value = rest.split(|&byte| byte == b';').next()?;
+    rest.split(|&byte| byte == b';').next()
+}
+
+/// The same as an ID. Deleting the cookie gives none.
+pub(super) fn id_in(line: &[u8], name: &str) -> Option<String> {
+    let value = value_in(line, name)?;
     let id = percent_encoding::percent_decode(value).decode_utf8_lossy();
     (!matches!(&*id, "" | "deleted")).then(|| id.into_owned())
 }

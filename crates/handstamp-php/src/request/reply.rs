@@ -17,7 +17,9 @@ use handstamp_core::{
 use http::{HeaderMap, HeaderValue, header};
 
 use super::{
-    cookies, headers,
+    cookies,
+    guard::settle,
+    headers,
     output::Output,
     slot::Slot,
     state::{Request, Stage},
@@ -179,7 +181,9 @@ impl Request {
         mut printed: Printed,
     ) -> Result<(Vec<u8>, Output), Failure> {
         for slot in &mut self.slots {
-            if slot.locked.is_some() || slot.asides.current.is_some() {
+            if slot.guarded.is_some() {
+                Box::pin(settle::before_reply(slot)).await?;
+            } else if slot.locked.is_some() || slot.asides.current.is_some() {
                 Box::pin(slot.checkpoint()).await?;
             }
             cookies::follow_life(slot).await?;

@@ -10,6 +10,7 @@ use handstamp::{
 
 use super::{
     aside::{Aside, Asides},
+    guarded::Guarded,
     part::{self, PhpPart},
     php_cookie,
 };
@@ -26,6 +27,8 @@ pub(super) struct Slot {
     pub(super) locked: Option<SessionMut>,
     pub(super) part: PhpPart,
     pub(super) asides: Asides,
+    /// Set if the app's own handler keeps the data. Nothing is then ever left locked.
+    pub(super) guarded: Option<Box<Guarded>>,
     /// `$_SESSION` before this request's changes, and as it was last read or saved.
     pub(super) first_read: Option<Bytes>,
     last_known: Bytes,
@@ -47,6 +50,7 @@ impl Slot {
             locked: None,
             part: PhpPart::default(),
             asides: Asides::default(),
+            guarded: None,
             first_read: None,
             last_known: Bytes::new(),
             written: false,
@@ -58,7 +62,33 @@ impl Slot {
 
     /// Whether PHP has it open for writing, or has another in its place.
     pub(super) fn is_open(&self) -> bool {
-        self.locked.is_some() || self.asides.is_open
+        self.locked.is_some()
+            || self.asides.is_open
+            || self.guarded.as_ref().is_some_and(|guard| guard.is_open)
+    }
+
+    /// What is known of it as a guarded session.
+    pub(super) fn guard(&mut self) -> &mut Guarded {
+        self.guarded.get_or_insert_default()
+    }
+
+    /// After this, the guard lets no ID of the request's earlier session through.
+    pub(super) fn forget_guarded_session(&mut self) {
+        self.part = PhpPart::default();
+        self.stored_name.clear();
+        self.first_read = None;
+        let guard = self.guard();
+        *guard = Guarded {
+            is_open: guard.is_open,
+            was_writable: guard.was_writable,
+            refused: std::mem::take(&mut guard.refused),
+            ..Guarded::default()
+        };
+    }
+
+    /// Whether the script has used this ID for a session beside the visitor's.
+    pub(super) fn has_aside(&self, id: &str) -> bool {
+        self.asides.has_name(id) || (self.guarded.iter()).any(|guard| guard.aside(id).is_some())
     }
 
     /// The ID and the data that PHP is to be given.
@@ -145,7 +175,8 @@ impl Slot {
 
     pub(super) async fn save(&mut self, mut session: SessionMut) -> Result<Session, Error> {
         let before = session.stored_handle();
-        let is_empty = part::is_empty(&self.part.data);
+        let guarded = self.guarded.as_ref().map(|guard| &guard.opened.data);
+        let is_empty = part::is_empty(guarded.unwrap_or(&self.part.data));
         if !session.has_successor() {
             self.follow_cookie_life();
         }
@@ -166,13 +197,19 @@ impl Slot {
                 );
             }
         } else if saved.handle() != before || self.stored_name != self.part.name {
-            self.stored_name.clone_from(&self.part.name);
-            if !NAMES.give(&saved, &self.part.name).await? {
-                NAMES.forget(saved.manager(), &self.part.name).await?;
-                NAMES.give(&saved, &self.part.name).await?;
-            }
+            self.take_name(&saved).await?;
         }
         Ok(saved)
+    }
+
+    /// Makes PHP's ID lead to the session that has just been stored with it.
+    pub(super) async fn take_name(&mut self, saved: &Session) -> Result<(), Error> {
+        self.stored_name.clone_from(&self.part.name);
+        if !NAMES.give(saved, &self.part.name).await? {
+            NAMES.forget(saved.manager(), &self.part.name).await?;
+            NAMES.give(saved, &self.part.name).await?;
+        }
+        Ok(())
     }
 
     /// Stores a session that is new or replaced, so that its cookie can leave, and locks it again.
@@ -191,6 +228,7 @@ impl Slot {
 
     pub(super) async fn close(&mut self) -> Done {
         self.asides.is_open = false;
+        (self.guarded.iter_mut()).for_each(|guard| guard.is_open = false);
         let Some(session) = self.locked.take() else {
             return Ok(());
         };
@@ -213,6 +251,7 @@ impl Slot {
     /// Frees the lock, and saves nothing.
     pub(super) async fn give_up(&mut self) {
         self.asides.destroy();
+        (self.guarded.iter_mut()).for_each(|guard| guard.wish = None);
         self.written = false;
         if let Some(session) = self.locked.take() {
             session.discard().await;

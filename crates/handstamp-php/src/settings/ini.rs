@@ -1,11 +1,13 @@
 //! Reading INI settings.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
+
+use jiff::{Timestamp, civil::Date, tz::TimeZone};
 
 use crate::{facts::append_ini, failure::Failure};
 
 /// Every setting that a `Setup` depends on.
-const NAMES: [&str; 45] = [
+const NAMES: [&str; 47] = [
     "session.name",
     "session.cookie_lifetime",
     "session.cookie_path",
@@ -49,6 +51,8 @@ const NAMES: [&str; 45] = [
     "handstamp.dangerous_regenerate_renews",
     "handstamp.dangerous_open_by_session_id",
     "handstamp.adopt_files",
+    "handstamp.adopt_until",
+    "handstamp.store",
     "handstamp.maxmind",
     "handstamp.store_timeout",
 ];
@@ -150,6 +154,32 @@ impl Ini {
 
     pub(super) fn seconds(&self, name: &str) -> Result<Duration, Failure> {
         seconds(name, &self.text(name))
+    }
+
+    /// A moment with its offset, a Unix timestamp, or the end of a day in UTC.
+    pub(super) fn moment(&self, name: &str) -> Result<Option<SystemTime>, Failure> {
+        let text = self.text(name);
+        let end_of_day = || {
+            let day = Date::strptime("%Y-%m-%d", &text).ok()?.tomorrow().ok()?;
+            Some(day.to_zoned_datetime(TimeZone::UTC).ok()?.timestamp())
+        };
+        // A smaller number is a date without its dashes, which would silently have passed.
+        let seconds = text
+            .parse()
+            .ok()
+            .filter(|&seconds| seconds >= 1_000_000_000);
+        let moment = (seconds.and_then(|seconds| Timestamp::from_second(seconds).ok()))
+            .or_else(end_of_day)
+            .or_else(|| text.parse().ok());
+        match moment {
+            _ if matches!(&text[..], "" | "0") => Ok(None),
+            Some(moment) => Ok(SystemTime::try_from(moment).ok()),
+            None => bad(
+                name,
+                &text,
+                "a date such as 2027-01-31, a moment such as 2027-01-31T12:00:00Z, or a Unix timestamp",
+            ),
+        }
     }
 
     /// Calls `add` with each member of a list.

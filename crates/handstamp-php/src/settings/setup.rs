@@ -1,6 +1,9 @@
 //! What a request runs under, kept for as long as the settings stay the same.
 
+use std::time::SystemTime;
+
 use handstamp::Manager;
+use handstamp_core::rules::guard;
 
 use super::{
     ini::{Ini, bad, is_on},
@@ -22,6 +25,8 @@ pub(crate) struct Setup {
     pub(crate) open_by_name: bool,
     pub(crate) referer_check: String,
     pub(crate) adopt: Option<FilesFolder>,
+    /// Until when the guard adopts IDs from before it.
+    pub(crate) adopt_until: Option<SystemTime>,
     sid: (usize, u32),
 }
 
@@ -29,7 +34,9 @@ impl Setup {
     pub(crate) fn new(ini: &Ini, place: Place, manager: Manager) -> Result<Self, Failure> {
         let adopt = match ini.text("handstamp.adopt_files").as_str() {
             "" | "0" => None,
-            on if is_on(on) && place.folder.is_none() => {
+            on if is_on(on)
+                && (place.folder.is_none() || !ini.text("handstamp.store").is_empty()) =>
+            {
                 return bad(
                     "handstamp.adopt_files",
                     on,
@@ -58,6 +65,7 @@ impl Setup {
                 ini.text("session.referer_check")
             },
             adopt,
+            adopt_until: ini.moment("handstamp.adopt_until")?,
             sid: (
                 ini.text("session.sid_length")
                     .parse()
@@ -88,5 +96,10 @@ impl Setup {
             .into_iter()
             .map(|byte| char::from(ALPHABET[usize::from(byte) & mask]))
             .collect())
+    }
+
+    /// The same, and it shows that the guard has made it.
+    pub(crate) fn new_stamped_name(&self) -> Result<String, Failure> {
+        Ok(guard::stamp(self.new_name()?, self.sid.1 as usize))
     }
 }

@@ -10,6 +10,8 @@
 //! | [`prepare_reply`] | saves, decides on the cookies and rewrites the page |
 //! | [`finish_reply`] | sets the cookies and caching headers, also on a refusal |
 
+#[cfg(feature = "internal")]
+mod adoption;
 mod exchange;
 mod form;
 #[cfg(feature = "internal")]
@@ -20,6 +22,8 @@ mod page;
 mod reply;
 mod values;
 
+#[cfg(feature = "internal")]
+pub use adoption::Mark;
 pub use exchange::Exchange;
 pub use form::{Form, FormReader};
 #[cfg(feature = "internal")]

@@ -38,7 +38,8 @@ impl Names {
         manager.delete(self.pointer(name)).await
     }
 
-    async fn target(self, manager: &Manager, name: &str) -> Result<Option<Handle>, Error> {
+    /// The session that was last given this name, whatever has become of it.
+    pub async fn target(self, manager: &Manager, name: &str) -> Result<Option<Handle>, Error> {
         Ok(match manager.load_head(self.pointer(name)).await? {
             Some(Record::Pointer(target)) => target,
             _ => None,

@@ -14,8 +14,6 @@ use serde::Serialize;
 use super::Session;
 use crate::{Authentication, Error, Flash, Visit, manager::Lock, random, visit::Draft};
 
-const MAX_USER: usize = 1024;
-
 fn span(limit: Duration) -> Millis {
     millis(limit.min(LONGEST)).max(1)
 }
@@ -174,7 +172,7 @@ impl SessionMut {
     }
 
     fn set_user(&mut self, user: String, by: Authentication) -> Result<(), Error> {
-        if !(1..=MAX_USER).contains(&user.len()) {
+        if !write::is_fit_user(&user) {
             return Err(Error::InvalidUser);
         }
         self.replace()?;

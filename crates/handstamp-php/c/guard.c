@@ -1,0 +1,231 @@
+/* The guard: a save handler that stands in front of the app's own, under its name. It passes each call
+ * on, once Rust has agreed. src/request/guard has the reasoning. */
+#include "handstamp.h"
+
+static const ps_module *behind;
+static ps_module front;
+
+static enum stance {
+    /* The session is our own handler's, or cannot be guarded. */
+    PASSING,
+    /* A subclass of SessionHandler has opened our handler. Its read will show whether it uses that. */
+    WATCHING,
+    /* It has not, so the session must be started again. */
+    MISLED,
+    GUARDING,
+    /* The request is refused, and the app's handler is kept out of it. */
+    BLOCKING,
+} stance;
+static bool was_misled;
+
+static bool is_shielded(void)
+{
+    return stance == MISLED || stance == BLOCKING;
+}
+
+bool hs_guard_is_guarding(void)
+{
+    return PS(mod) == &front && stance == GUARDING;
+}
+
+void hs_guard_give_way(void)
+{
+    stance = PASSING;
+}
+
+/* Rust answers true to let PHP's ID through, false for a new one, or with the ID to use. */
+static void admit(void)
+{
+    zval answer;
+    ZVAL_NULL(&answer);
+    stance = BLOCKING;
+    hs_load_server_variables();
+    hs_obey(handstamp_guard_open(PS(id) ? HS_BYTES(PS(id)) : HS_NONE, hs_access()), &answer);
+    if (Z_TYPE(answer) != IS_TRUE) {
+        if (PS(id)) {
+            zend_string_release(PS(id));
+        }
+        PS(id) = Z_TYPE(answer) == IS_STRING ? Z_STR(answer) : NULL;
+        PS(send_cookie) = true;
+    }
+    stance = Z_TYPE(answer) == IS_NULL ? BLOCKING : GUARDING;
+}
+
+static PS_OPEN_FUNC(guard)
+{
+    if (hs_call.by == HS_BY_REGENERATE) {
+        return behind->s_open(mod_data, save_path, session_name);
+    }
+    stance = PASSING;
+    hs_call.was_opened = false;
+    if (behind->s_open(mod_data, save_path, session_name) == FAILURE) {
+        return FAILURE;
+    }
+    if (hs_guard_obstacle()) {
+        return SUCCESS;
+    }
+    if (hs_call.was_opened && !was_misled) {
+        stance = WATCHING;
+    } else {
+        admit();
+    }
+    return SUCCESS;
+}
+
+static PS_CLOSE_FUNC(guard)
+{
+    if (stance == GUARDING && hs_call.by != HS_BY_REGENERATE) {
+        hs_obey(handstamp_close(), NULL);
+    }
+    return behind->s_close(mod_data);
+}
+
+/* Whether the app makes its IDs itself. The create_sid that it inherits from SessionHandler does not count. */
+static bool makes_own_ids(void)
+{
+#if PHP_VERSION_ID >= 80300
+    zval *maker = &PS(mod_user_names).ps_create_sid;
+#else
+    zval *maker = &PS(mod_user_names).name.ps_create_sid;
+#endif
+    if (strcmp(behind->s_name, "user") != 0 || Z_ISUNDEF_P(maker)) {
+        return false;
+    }
+    const zval *object = Z_TYPE_P(maker) == IS_ARRAY ? zend_hash_index_find(Z_ARRVAL_P(maker), 0) : NULL;
+    const zend_function *method = object && Z_TYPE_P(object) == IS_OBJECT
+        ? zend_hash_str_find_ptr(&Z_OBJCE_P(object)->function_table, ZEND_STRL("create_sid"))
+        : NULL;
+    return !method || method->type != ZEND_INTERNAL_FUNCTION;
+}
+
+static PS_CREATE_SID_FUNC(guard)
+{
+    if (!is_shielded() && (stance != GUARDING || makes_own_ids())) {
+        return behind->s_create_sid(mod_data);
+    }
+    zval id;
+    ZVAL_NULL(&id);
+    if (stance == GUARDING) {
+        hs_obey(handstamp_guard_new_id(), &id);
+    }
+    return Z_TYPE(id) == IS_STRING ? Z_STR(id) : php_session_create_id(mod_data);
+}
+
+static PS_VALIDATE_SID_FUNC(guard)
+{
+    return is_shielded() ? FAILURE : behind->s_validate_sid(mod_data, key);
+}
+
+static PS_READ_FUNC(guard)
+{
+    if (!is_shielded() && behind->s_read(mod_data, key, val, maxlifetime) == FAILURE) {
+        return FAILURE;
+    }
+    if (stance == WATCHING) {
+        stance = MISLED;
+        was_misled = true;
+    } else if (stance == GUARDING && hs_call.by != HS_BY_REGENERATE) {
+        zval answer;
+        ZVAL_FALSE(&answer);
+        hs_obey(handstamp_guard_read(HS_BYTES(key), *val ? HS_BYTES(*val) : HS_NONE), &answer);
+        stance = Z_TYPE(answer) == IS_TRUE ? GUARDING : BLOCKING;
+    }
+    if (is_shielded()) {
+        if (*val) {
+            zend_string_release(*val);
+        }
+        *val = ZSTR_EMPTY_ALLOC();
+    }
+    return SUCCESS;
+}
+
+static bool may_write(zend_string *data)
+{
+    zval answer;
+    ZVAL_BOOL(&answer, stance == PASSING);
+    /* The old ID keeps the data that it had. What the script has added may be a login. */
+    if (stance == GUARDING && hs_call.by != HS_BY_REGENERATE) {
+        hs_obey(handstamp_guard_write(HS_BYTES(data), hs_current_user()), &answer);
+    }
+    return Z_TYPE(answer) == IS_TRUE;
+}
+
+static PS_WRITE_FUNC(guard)
+{
+    return may_write(val) ? behind->s_write(mod_data, key, val, maxlifetime) : SUCCESS;
+}
+
+static PS_UPDATE_TIMESTAMP_FUNC(guard)
+{
+    return may_write(val) ? behind->s_update_timestamp(mod_data, key, val, maxlifetime) : SUCCESS;
+}
+
+/* Rust answers with the ID of another session, if the script was after that one. */
+static PS_DESTROY_FUNC(guard)
+{
+    zval other;
+    ZVAL_NULL(&other);
+    if (stance == GUARDING) {
+        hs_obey(hs_call.by == HS_BY_REGENERATE ? handstamp_guard_regenerating() : handstamp_guard_destroy(hs_destruction()), &other);
+    }
+    zend_result result = is_shielded() ? SUCCESS : behind->s_destroy(mod_data, key);
+    if (Z_TYPE(other) == IS_STRING) {
+        behind->s_destroy(mod_data, Z_STR(other));
+        zval_ptr_dtor_str(&other);
+    }
+    return result;
+}
+
+static PS_GC_FUNC(guard)
+{
+    return is_shielded() ? (*nrdels = 0) : behind->s_gc(mod_data, maxlifetime, nrdels);
+}
+
+bool hs_guard_wants_restart(void)
+{
+    zval answer;
+    ZVAL_BOOL(&answer, stance != MISLED);
+    if (PS(mod) != &front || (stance != GUARDING && stance != MISLED)) {
+        return false;
+    }
+    if (stance == GUARDING) {
+        ZVAL_NULL(&answer);
+        hs_obey(handstamp_guard_started(hs_user_in_data()), &answer);
+    }
+    if (Z_TYPE(answer) != IS_TRUE) {
+        /* Even a script that has been stopped has shutdown functions, which must not see the data. */
+        hs_empty_session();
+        php_session_flush(0);
+    }
+    return Z_TYPE(answer) == IS_FALSE;
+}
+
+void hs_guard_step_in(void)
+{
+    if (!PS(mod) || PS(mod) == &front || PS(mod) == &hs_save_handler || !hs_guard_is_on()) {
+        return;
+    }
+    behind = PS(mod);
+    bool updates = behind->s_update_timestamp && behind->s_update_timestamp != php_session_update_timestamp;
+    front = (ps_module){
+        behind->s_name, ps_open_guard, ps_close_guard, ps_read_guard, ps_write_guard, ps_delete_guard, ps_gc_guard,
+        ps_create_sid_guard, behind->s_validate_sid ? ps_validate_sid_guard : NULL,
+        updates ? ps_update_timestamp_guard : behind->s_update_timestamp,
+    };
+    PS(mod) = &front;
+    stance = PASSING;
+}
+
+void hs_guard_step_out(void)
+{
+    if (PS(mod) == &front && PS(session_status) != php_session_active) {
+        PS(mod) = behind;
+    }
+}
+
+void hs_guard_reset(void)
+{
+    hs_guard_step_out();
+    stance = PASSING;
+    was_misled = false;
+}

@@ -1,0 +1,84 @@
+//! Taking over an ID from before the guard, so that switching it on logs nobody out.
+
+use std::time::{Duration, SystemTime};
+
+use handstamp::{Error, pipeline::Mark};
+use handstamp_core::rules::guard::may_predate;
+
+use crate::{
+    failure::Failure,
+    request::{part::PhpPart, slot::Slot},
+};
+
+/// What the client's ID is good for, when no cookie of ours owns it.
+pub(super) enum Chance {
+    None,
+    /// It can be adopted, if the handler has data for it.
+    Adoption,
+    /// Another tab has just adopted it, and this request now has that session.
+    Joined,
+}
+
+fn is_open(slot: &Slot, beyond: Duration) -> bool {
+    (slot.setup.adopt_until).is_some_and(|until| SystemTime::now() < until + beyond)
+}
+
+pub(super) async fn chance(slot: &Slot, id: &str) -> Result<Chance, Error> {
+    let manager = &slot.setup.manager;
+    let grace = Duration::from_millis(manager.settings().timing.grace);
+    if !is_open(slot, grace) || !may_predate(id) {
+        return Ok(Chance::None);
+    }
+    Ok(match manager.mark_of(id).await? {
+        Some(Mark::AdoptedBy(session)) if slot.exchange.join_adopted(session).await? => {
+            Chance::Joined
+        }
+        None if is_allowed(slot, None).await? => Chance::Adoption,
+        _ => Chance::None,
+    })
+}
+
+async fn is_allowed(slot: &Slot, user: Option<&str>) -> Result<bool, Error> {
+    Ok(is_open(slot, Duration::ZERO) && !slot.setup.manager.is_adoption_barred(user).await?)
+}
+
+/// Uses up the one adoption of an ID that the script has chosen. False if there is none to use.
+pub(super) async fn for_script(slot: &Slot, id: &str, user: Option<&str>) -> Result<bool, Error> {
+    Ok(may_predate(id)
+        && is_allowed(slot, user).await?
+        && slot.setup.manager.mark(id, None).await?)
+}
+
+/// Gives the request a session that owns the client's ID. False if it must start again without one.
+pub(super) async fn adopt(slot: &mut Slot, id: &str, user: Option<&str>) -> Result<bool, Failure> {
+    let manager = slot.setup.manager.clone();
+    if !is_allowed(slot, user).await? {
+        manager.mark(id, None).await?;
+        return Ok(false);
+    }
+    slot.part = PhpPart {
+        user_from_key: user.is_some(),
+        ..PhpPart::named(id.into())
+    };
+    let mut session = slot.exchange.visit().session_mut().await?;
+    if let Some(user) = user {
+        session.assume_user(user)?;
+    }
+    slot.part.put(&mut session);
+    let saved = session.commit().await?;
+    // A request from another site may get no cookie. The next one from this site will.
+    let Some(handle) = saved.handle() else {
+        return Ok(true);
+    };
+    // A revocation that has come meanwhile has either barred this adoption, or found its session.
+    if manager.mark(id, Some(handle)).await? && is_allowed(slot, user).await? {
+        slot.take_name(&saved).await?;
+        slot.guard().user = user.map(Into::into);
+        return Ok(true);
+    }
+    manager.end_session(handle).await?;
+    slot.exchange.withhold_cookies();
+    slot.exchange.start_afresh();
+    slot.part = PhpPart::default();
+    Ok(false)
+}
