@@ -25,6 +25,12 @@ PEERS = {
 }
 
 
+def php(lines: list[str], save_path: str) -> AbstractContextManager[Server]:
+    lines = [*lines, f'session.save_path="{save_path}"', "session.gc_probability=0"]
+    command = [str(ROOT / "scripts/serve-php"), str(ROOT / "probe/php"), *lines]
+    return serve(command, f"{APP_CPU},{OTHER_CPU}", APP_CPU=APP_CPU, WEB_CPU=OTHER_CPU)
+
+
 def app(row: str, name: str, url: str) -> AbstractContextManager[Server]:
     if not row.startswith("php-"):
         command = [str(RELEASE / "probe")] if name == "handstamp" else [str(RELEASE / "handstamp-bench"), name]
@@ -34,10 +40,7 @@ def app(row: str, name: str, url: str) -> AbstractContextManager[Server]:
         "phpredis": ["extension=igbinary", "extension=redis", "session.save_handler=redis"],
         "files": [],
     }[name]
-    url = url.replace("redis://", "tcp://") if name == "phpredis" else url
-    lines += [f'session.save_path="{url}"', "session.gc_probability=0"]
-    command = [str(ROOT / "scripts/serve-php"), str(ROOT / "probe/php"), *lines]
-    return serve(command, f"{APP_CPU},{OTHER_CPU}", APP_CPU=APP_CPU, WEB_CPU=OTHER_CPU)
+    return php(lines, url.replace("redis://", "tcp://") if name == "phpredis" else url)
 
 
 def middle(results: list[Result]) -> Result:
@@ -160,9 +163,30 @@ def sizes(row: str, rounds: int) -> None:
     print(f"| {row} | {' | '.join(cells)} |", flush=True)
 
 
+def guard(kind: str, seconds: int, rounds: int) -> None:
+    """What the guard adds to a request of an app that keeps its sessions in files."""
+    with ExitStack() as stack:
+        ours = [f"extension={RELEASE}/libhandstamp_php.so", "handstamp.guard_handlers=On"]
+        contenders = {}
+        for name, lines in {"files": [], "guard": ours, "user_key": [*ours, "handstamp.user_key=who"]}.items():
+            lines = [*lines, f'handstamp.store="{stack.enter_context(store(kind))}"']
+            server = stack.enter_context(php(lines, stack.enter_context(store("files"))))
+            cookies = [server.ask("POST", f"/set?k=pad&v={'x' * DATA}")[1] for _ in range(SESSIONS)]
+            contenders[name] = (server, cookies)
+            load(server, "write", cookies, 1)
+        for mode in ("read", "write"):
+            runs: dict[str, list[float]] = {name: [] for name in contenders}
+            for _ in range(rounds):
+                for name, (server, cookies) in contenders.items():
+                    runs[name].append(1e6 / load(server, mode, cookies, seconds).rate)
+            alone = median(runs.pop("files"))
+            added = [f"{name} adds {median(times) - alone:.0f} µs" for name, times in runs.items()]
+            print(f"| {kind} | {mode} | files {alone:.0f} µs | {' | '.join(added)} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("what", choices=["peers", "scale", "sizes", "behaviour"])
+    parser.add_argument("what", choices=["peers", "scale", "sizes", "behaviour", "guard"])
     parser.add_argument("rows", nargs="*", help=f"some of {', '.join(PEERS)}")
     parser.add_argument("--seconds", type=int, default=3, help="of each run")
     parser.add_argument("--rounds", type=int, default=5, help="of which the median is taken")
@@ -171,6 +195,10 @@ def main() -> None:
     known = [row for row in PEERS if args.what in ("peers", "sizes") or not row.startswith("php-")]
     if set(args.rows) - set(known):
         sys.exit(f"the rows are {', '.join(known)}")
+    if args.what == "guard":
+        for kind in args.rows or ["sqlite", "redis"]:
+            guard(kind, args.seconds, args.rounds)
+        return
     if args.what == "sizes":
         for row in args.rows or known:
             sizes(row, args.rounds)

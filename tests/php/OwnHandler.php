@@ -34,7 +34,8 @@ class OwnHandler implements SessionHandlerInterface
     public function read(string $id): string
     {
         file_put_contents(self::folder() . '/reads', "$id\n", FILE_APPEND);
-        return is_file(self::file($id)) ? (string) file_get_contents(self::file($id)) : '';
+        touch(self::file($id));
+        return (string) @file_get_contents(self::file($id));
     }
 
     public function write(string $id, string $data): bool

@@ -13,6 +13,7 @@ use Symfony\Component\Form\Extension\Core\Type\FormType;
 use Symfony\Component\Form\FormFactoryInterface;
 use Symfony\Component\HttpFoundation\Request;
 use Symfony\Component\HttpFoundation\Response;
+use Symfony\Component\HttpFoundation\Session\Storage\Handler\PdoSessionHandler;
 use Symfony\Component\HttpKernel\Kernel as BaseKernel;
 use Symfony\Component\Routing\Loader\Configurator\RoutingConfigurator;
 use Symfony\Component\Security\Core\User\InMemoryUser;
@@ -55,9 +56,17 @@ final class Kernel extends BaseKernel
             'secret' => 'only for tests',
             'form' => true,
             'csrf_protection' => true,
-            // As in Symfony's recipe for a new app: use PHP's own save handler.
-            'session' => ['handler_id' => null, 'storage_factory_id' => 'session.storage.factory.native'],
+            'session' => [
+                // Symfony's recipe for a new app has null here, for PHP's own save handler.
+                'handler_id' => getenv('SESSION_HANDLER') ?: null,
+                'storage_factory_id' => 'session.storage.factory.native',
+            ],
         ]);
+        if (getenv('SESSION_HANDLER') === 'database_sessions') {
+            $database = 'sqlite:' . $this->getCacheDir() . '/sessions.db';
+            (new PdoSessionHandler($database))->createTable();
+            $container->services()->set('database_sessions', PdoSessionHandler::class)->args([$database]);
+        }
         $container->extension('security', [
             'enable_authenticator_manager' => true,
             'password_hashers' => [InMemoryUser::class => 'plaintext'],

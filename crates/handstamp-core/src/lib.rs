@@ -26,6 +26,7 @@ pub mod realm;
 pub mod record;
 pub mod request;
 pub mod rules;
+pub mod serialized;
 pub mod settings;
 pub mod site;
 pub mod time;

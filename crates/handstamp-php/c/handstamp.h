@@ -54,6 +54,7 @@ void hs_output_end(void);
 
 /* user.c */
 void hs_user_start(void);
+void hs_user_reset(void);
 HsSlice hs_current_user(void);
 HsSlice hs_user_in_data(void);
 

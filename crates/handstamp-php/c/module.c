@@ -62,6 +62,7 @@ static PHP_RINIT_FUNCTION(handstamp)
 static ZEND_MODULE_POST_ZEND_DEACTIVATE_D(handstamp)
 {
     hs_output_end();
+    hs_user_reset();
     hs_calls_reset();
     hs_handler_reset();
     hs_guard_reset();

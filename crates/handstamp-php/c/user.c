@@ -1,6 +1,8 @@
 /* Finding the user in $_SESSION, at the place that handstamp.user_key names. */
 #include "handstamp.h"
 
+#include "ext/standard/base64.h"
+
 static const zend_ini_entry *user_key;
 
 void hs_user_start(void)
@@ -38,6 +40,39 @@ static zval *as_user(zval *value)
     return NULL;
 }
 
+/* The serialized text that was last searched, and its user. This is asked at every piece of output. */
+static struct {
+    zend_string *text, *key;
+    zval user;
+} searched;
+
+static zval *find_in_text(zend_string *text, const char *path)
+{
+    if (searched.text != text || searched.key != user_key->value) {
+        if (searched.text) {
+            zend_string_release(searched.text);
+            zend_string_release(searched.key);
+            zval_ptr_dtor_str(&searched.user);
+        }
+        searched.text = zend_string_copy(text);
+        searched.key = zend_string_copy(user_key->value);
+        /* Joomla's is in base64. A serialized text is none, since it has a colon. */
+        zend_string *decoded = php_base64_decode_ex((const unsigned char *)ZSTR_VAL(text), ZSTR_LEN(text), true);
+        HsSlice user = handstamp_find_serialized(HS_BYTES(decoded ? decoded : text), HS_TEXT(path));
+        ZVAL_STRINGL(&searched.user, user.ptr, user.len);
+        if (decoded) {
+            zend_string_release(decoded);
+        }
+    }
+    return as_user(&searched.user);
+}
+
+void hs_user_reset(void)
+{
+    /* PHP frees the request's strings itself. */
+    searched.text = NULL;
+}
+
 /* The text or number at a path such as `auth.*.user`. */
 static zval *find_user(zval *place, const char *path)
 {
@@ -67,7 +102,12 @@ static zval *find_user(zval *place, const char *path)
     } else if (Z_TYPE_P(place) == IS_OBJECT) {
         member = hidden_property(members, path, length);
     }
-    return member ? find_user(member, rest) : NULL;
+    if (!member) {
+        return NULL;
+    }
+    ZVAL_DEREF(member);
+    /* Only a text that the path names is looked into. Any other may be a visitor's. */
+    return rest && Z_TYPE_P(member) == IS_STRING ? find_in_text(Z_STR_P(member), rest) : find_user(member, rest);
 }
 
 /* Empty for nobody, and null if no place is configured. */

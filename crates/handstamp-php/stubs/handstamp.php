@@ -67,9 +67,11 @@ function handstamp_user(): ?string
 /**
  * About this session. Times are Unix timestamps; `absence` says why the visitor's last one is gone.
  * `login_handle` stays the same from credentials to logout, while `handle` is that of one session.
+ * `protected` says whether Handstamp protects this request's sessions, and `guarded` whether it does that in
+ * front of the app's own save handler. Ask after session_start(), when the app has chosen its handler.
  *
  * @return array{handle: ?string, started: ?int, expires: ?int, authenticated_at: ?int, remembered: bool,
- *     absence: ?string, login_handle: ?string}
+ *     absence: ?string, login_handle: ?string, protected: bool, guarded: bool, unprotected_because: ?string}
  */
 function handstamp_info(): array
 {

@@ -404,6 +404,30 @@ async fn what_cannot_be_guarded_works_and_is_reported_once() {
 }
 
 #[tokio::test]
+async fn user_key_looks_into_a_serialized_text_that_it_names() {
+    let user = "(object) ['data' => ['user' => (object) ['id' => 42]]]";
+    for (key, text, found) in [
+        (
+            "joomla.data.user.id",
+            format!("base64_encode(serialize({user}))"),
+            "42",
+        ),
+        ("joomla.**.id", format!("serialize({user})"), "42"),
+        ("*.data.user.id", format!("serialize({user})"), ""),
+        ("joomla.id", "'not serialized'".into(), ""),
+    ] {
+        let (_server, mut user) = serve(&[&format!("handstamp.user_key=\"{key}\"")]);
+        user.in_session(&format!("$_SESSION['joomla'] = {text};"))
+            .await;
+        assert_eq!(
+            user.in_session("echo handstamp_user();").await,
+            found,
+            "{key}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn a_fixed_save_handler_takes_the_apps_place() {
     let pool = [(
         "FPM_LINE",

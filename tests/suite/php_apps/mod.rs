@@ -1,5 +1,7 @@
 //! Debian's DokuWiki, Adminer and Symfony, unmodified, in a real browser.
 
+mod guarded;
+
 use std::fs;
 
 use crate::support::{
