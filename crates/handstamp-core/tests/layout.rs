@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 /// Each may use only those before it.
-const ORDER: &str = "error time format id agent data life lifecycle login realm incident record cache cookie site \
+const ORDER: &str = "serialized error time format id agent data life lifecycle login realm incident record cache cookie site \
                      carriers csrf settings request origin carry html plan rules config";
 
 fn source(path: &Path) -> String {

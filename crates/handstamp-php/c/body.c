@@ -85,6 +85,9 @@ static ZEND_NAMED_FUNCTION(request_headers)
 static __typeof__(php_rfc1867_callback(0, NULL, NULL)) on_upload_event(unsigned int event, void *data, void **extra)
 {
     hs_noted.is_uploading = true;
+    if (event == MULTIPART_EVENT_FILE_START) {
+        hs_guard_check_upload();
+    }
     bool goes_on = php_upload_event(event, data, extra) == SUCCESS;
     hs_noted.is_uploading = false;
     return goes_on ? SUCCESS : FAILURE;

@@ -3,7 +3,7 @@
 
 struct hs_call hs_call;
 
-static zif_handler php_start, php_regenerate, php_create_id, php_gc, php_set_handler;
+static zif_handler php_start, php_regenerate, php_create_id, php_gc, php_reset, php_set_handler;
 static zend_result (*php_begin_request)(INIT_FUNC_ARGS);
 
 static void call_as(enum hs_caller who, zif_handler function, INTERNAL_FUNCTION_PARAMETERS)
@@ -81,6 +81,17 @@ static zend_result on_request(INIT_FUNC_ARGS)
         hs_protection_note_start();
     }
     return result;
+}
+
+/* It reads anew, and may have waited for the handler's lock like any start. */
+static ZEND_NAMED_FUNCTION(reset)
+{
+    php_reset(INTERNAL_FUNCTION_PARAM_PASSTHRU);
+    if (Z_TYPE_P(return_value) == IS_TRUE && PS(id) && PS(session_status) == php_session_active) {
+        zend_string *id = zend_string_copy(PS(id));
+        start_until_accepted(id, return_value);
+        zend_string_release(id);
+    }
 }
 
 static ZEND_NAMED_FUNCTION(regenerate)
@@ -162,6 +173,7 @@ void hs_calls_start(void)
     hs_wrap("session_start", start, &php_start);
     hs_wrap("session_regenerate_id", regenerate, &php_regenerate);
     hs_wrap("session_create_id", create_id, &php_create_id);
+    hs_wrap("session_reset", reset, &php_reset);
     hs_wrap("session_gc", collect, &php_gc);
     hs_wrap("session_set_save_handler", set_handler, &php_set_handler);
     hs_calls_reset();

@@ -17,6 +17,8 @@ static enum stance {
     BLOCKING,
 } stance;
 static bool was_misled;
+/* The ID that a subclass was opened with, until it has been read. */
+static zend_string *watched_id;
 
 static bool is_shielded(void)
 {
@@ -57,6 +59,7 @@ static PS_OPEN_FUNC(guard)
         return behind->s_open(mod_data, save_path, session_name);
     }
     stance = PASSING;
+    watched_id = NULL;
     hs_call.was_opened = false;
     if (behind->s_open(mod_data, save_path, session_name) == FAILURE) {
         return FAILURE;
@@ -66,6 +69,7 @@ static PS_OPEN_FUNC(guard)
     }
     if (hs_call.was_opened && !was_misled) {
         stance = WATCHING;
+        watched_id = PS(id) ? zend_string_copy(PS(id)) : NULL;
     } else {
         admit();
     }
@@ -121,7 +125,13 @@ static PS_READ_FUNC(guard)
     if (!is_shielded() && behind->s_read(mod_data, key, val, maxlifetime) == FAILURE) {
         return FAILURE;
     }
-    if (stance == WATCHING) {
+    /* A subclass may also look elsewhere when our handler has turned its ID down. */
+    bool has_other_source = watched_id && !zend_string_equals(watched_id, PS(id)) && !hs_call.has_found_data && *val && ZSTR_LEN(*val);
+    if (watched_id) {
+        zend_string_release(watched_id);
+        watched_id = NULL;
+    }
+    if (stance == WATCHING || has_other_source) {
         stance = MISLED;
         was_misled = true;
     } else if (stance == GUARDING && hs_call.by != HS_BY_REGENERATE) {
@@ -192,12 +202,34 @@ bool hs_guard_wants_restart(void)
         ZVAL_NULL(&answer);
         hs_obey(handstamp_guard_started(hs_user_in_data()), &answer);
     }
+    if (Z_TYPE(answer) == IS_STRING) {
+        behind->s_destroy(&PS(mod_data), Z_STR(answer));
+        zval_ptr_dtor_str(&answer);
+        ZVAL_FALSE(&answer);
+    }
     if (Z_TYPE(answer) != IS_TRUE) {
         /* Even a script that has been stopped has shutdown functions, which must not see the data. */
         hs_empty_session();
         php_session_flush(0);
     }
     return Z_TYPE(answer) == IS_FALSE;
+}
+
+/* PHP opens the handler of php.ini itself to note an upload's progress, unless it has no ID. */
+void hs_guard_check_upload(void)
+{
+    php_session_rfc1867_progress *progress = PS(rfc1867_progress);
+    if (!progress || !progress->key.s || Z_TYPE(progress->sid) != IS_STRING || !Z_ISUNDEF(progress->data)
+        || strcasecmp(hs_ini(HS_TEXT("session.save_handler")).ptr, "handstamp") == 0 || !hs_guard_is_on() || hs_guard_obstacle()) {
+        return;
+    }
+    zval is_own;
+    ZVAL_FALSE(&is_own);
+    hs_obey(handstamp_guard_upload(HS_BYTES(Z_STR(progress->sid))), &is_own);
+    if (Z_TYPE(is_own) != IS_TRUE) {
+        zval_ptr_dtor_str(&progress->sid);
+        ZVAL_UNDEF(&progress->sid);
+    }
 }
 
 void hs_guard_step_in(void)
@@ -228,4 +260,5 @@ void hs_guard_reset(void)
     hs_guard_step_out();
     stance = PASSING;
     was_misled = false;
+    watched_id = NULL;
 }

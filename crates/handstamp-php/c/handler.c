@@ -72,6 +72,7 @@ static PS_READ_FUNC(handstamp)
     if (hs_call.by != HS_BY_CREATE_ID && !is_foreign(key) && hs_call.by != HS_BY_REGENERATE) {
         hs_obey(handstamp_read(HS_BYTES(alias.id), HS_BYTES(alias.key), hs_call.id_source, hs_access()), &data);
     }
+    hs_call.has_found_data = Z_STRLEN(data) > 0;
     *val = Z_STR(data);
     return SUCCESS;
 }

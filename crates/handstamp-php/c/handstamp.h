@@ -69,8 +69,8 @@ enum hs_caller {
 extern struct hs_call {
     enum hs_caller by;
     HsIdSource id_source;
-    /* Whether the last start has opened our own handler, and whether it has read from it. */
-    bool was_opened, was_reached;
+    /* Whether the last start has opened our own handler, has read from it, and has found data. */
+    bool was_opened, was_reached, has_found_data;
 } hs_call;
 void hs_calls_start(void);
 void hs_calls_reset(void);
@@ -89,6 +89,7 @@ void hs_guard_step_out(void);
 void hs_guard_give_way(void);
 bool hs_guard_is_guarding(void);
 bool hs_guard_wants_restart(void);
+void hs_guard_check_upload(void);
 void hs_guard_reset(void);
 
 /* protection.c. The obstacle is NULL if the app can be guarded. */

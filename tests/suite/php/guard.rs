@@ -428,6 +428,55 @@ async fn user_key_looks_into_a_serialized_text_that_it_names() {
 }
 
 #[tokio::test]
+async fn an_id_that_the_app_derives_is_free_again_after_its_session() {
+    let app = App::new(&format!("{OWN} session_id(md5('token'));"));
+    let (_server, mut user) = app.serve(&[ON]);
+    for _ in 0..2 {
+        assert_eq!([user.php(COUNT).await, user.php(COUNT).await], ["1", "2"]);
+        app.command("sessions revoke --all --yes");
+        // An ID that comes as the cookie may be the client's choice, so this request gets another.
+        assert_eq!(user.php(SHOW).await, "[]");
+    }
+}
+
+#[tokio::test]
+async fn a_subclass_with_a_second_source_shows_a_stranger_nothing() {
+    let app = App::new(
+        "session_set_save_handler(new class extends SessionHandler {
+        function read($id): string { return parent::read($id) ?: (new HandstampTests\\OwnHandler)->read($id); }
+        function write($id, $data): bool { return parent::write($id, $data) && (new HandstampTests\\OwnHandler)->write($id, $data); } });",
+    );
+    let (_server, visitor) = app.serve(&[ON]);
+    let mut ann = visitor.as_user("ann").await;
+    assert_eq!(
+        [
+            ann.with_only(ann.php_id()).app_user().await,
+            ann.app_user().await
+        ],
+        ["-", "ann"]
+    );
+}
+
+#[tokio::test]
+async fn an_uploads_progress_is_noted_only_for_the_owner() {
+    let (_server, mut ann) = serve(&[
+        ON,
+        "session.save_handler=files",
+        "session.upload_progress.enabled=1",
+        "session.upload_progress.cleanup=0",
+    ]);
+    ann.php(COUNT).await;
+    for (sender, keys) in [(ann.with_only(ann.php_id()), "1"), (ann.clone(), "2")] {
+        let part =
+            |rest| format!("--b\r\nContent-Disposition: form-data; name={rest}\r\n\r\nx\r\n");
+        let body = part("PHP_SESSION_UPLOAD_PROGRESS") + &part("f; filename=f") + "--b--\r\n";
+        let sender = sender.with("content-type", "multipart/form-data; boundary=b");
+        assert_eq!(sender.send_with("POST /", body).await.status, 200);
+        assert_eq!(ann.in_session("echo count($_SESSION);").await, keys);
+    }
+}
+
+#[tokio::test]
 async fn a_fixed_save_handler_takes_the_apps_place() {
     let pool = [(
         "FPM_LINE",

@@ -28,6 +28,9 @@ async fn the_first_browser_adopts_and_its_tabs_have_one_grace() {
         let (server, _) = app.serve(&[ON, OPEN, SHORT]);
         let mut ann = ann.via(server.port);
         let mut copy = ann.clone();
+        let image = (ann.with("sec-fetch-site", "cross-site")).with("sec-fetch-dest", "image");
+        let reply = image.aside("echo count($_SESSION);").await;
+        assert_eq!((&reply.text[..], reply.cookies().len()), ("0", 0));
         for reply in join_all((0..8).map(|_| copy.aside("echo $_SESSION['user'];"))).await {
             assert_eq!(reply.text, "ann", "{handler}");
             ann.receive(&reply);
@@ -40,6 +43,9 @@ async fn the_first_browser_adopts_and_its_tabs_have_one_grace() {
             1
         );
         pause(2100).await;
+        // The app may have made its cookie last.
+        ann.close();
+        ann.jar.insert("PHPSESSID".into(), copy.php_id().into());
         let mut shouted = copy.with_only(&copy.php_id().to_uppercase());
         assert_eq!(
             [shouted.app_user().await, copy.app_user().await],
@@ -84,8 +90,8 @@ async fn an_id_is_never_adopted_once_the_guard_has_known_it() {
                 "session_id('{}'); session_start(); echo count($_SESSION);",
                 whole.php_id()
             );
-            assert_eq!(whole.stranger().php(&named).await, "0", "{handler}");
             assert_eq!([whole.app_user().await, alone.app_user().await], ["-", "-"]);
+            assert_eq!(whole.stranger().php(&named).await, "0", "{handler}");
         }
     }
 }
@@ -141,4 +147,15 @@ async fn adoption_ends_on_its_date() {
         assert_eq!(visitor.aside("").await.status, 500, "{unfit}");
         server.logs("a date such as").await;
     }
+}
+
+#[tokio::test]
+async fn an_id_from_our_own_handler_is_not_adopted() {
+    let app = App::new(&format!("if (!isset($_GET['plain'])) {{ {OWN} }}"));
+    let (_server, mut ann) = app.serve(&[ON, OPEN, "handstamp.user_key="]);
+    ann.php_at("GET /?plain", COUNT).await;
+    ann.in_session("$_SESSION['user'] = 'ann';").await;
+    assert_eq!(ann.with_only(ann.php_id()).app_user().await, "-");
+    assert_eq!(ann.php_at("GET /?plain", COUNT).await.text, "2");
+    assert_eq!(ann.app_user().await, "ann");
 }

@@ -16,6 +16,15 @@ unsafe extern "C" fn handstamp_guard_open(id: Slice, access: Access) -> Orders {
 }
 
 #[unsafe(no_mangle)]
+unsafe extern "C" fn handstamp_guard_upload(id: Slice) -> Orders {
+    // SAFETY: by this module's contract.
+    let id = unsafe { text(id) };
+    run(Stage::Starting, async |request| {
+        request.guard_upload(&id).await
+    })
+}
+
+#[unsafe(no_mangle)]
 extern "C" fn handstamp_guard_new_id() -> Orders {
     answer(Stage::Handling, |request| request.guard_new_id())
 }

@@ -65,6 +65,8 @@ pub(super) struct Guarded {
     pub(super) others: Vec<Opened>,
     /// The IDs that were turned down once their data had been seen.
     pub(super) refused: Vec<String>,
+    /// Whether the handler has been told to delete what an ended session left.
+    pub(super) has_deleted: bool,
     pub(super) wish: Option<Wish>,
     /// Whether the session has been replaced for a `session_regenerate_id()` that has not returned yet.
     pub(super) is_replaced_early: bool,

@@ -17,12 +17,18 @@ pub(super) struct Upload {
     pub(super) part: PhpPart,
 }
 
+/// Whether the request would pass the CSRF check.
+pub(super) async fn is_admitted(exchange: &Exchange) -> Result<bool, Failure> {
+    // The script's own start may have to send cookies, and this one sends none.
+    exchange.visit().passive();
+    let status = exchange.judge(incoming::form(exchange)).await?;
+    Ok(!matches!(status, CsrfStatus::Invalid(_)))
+}
+
 impl Upload {
     /// Locks the visitor's session, if there is one and the request may change it.
     pub(super) async fn open(exchange: Exchange) -> Result<Option<Self>, Failure> {
-        // The script's own start may have to send cookies, and this one sends none.
-        exchange.visit().passive();
-        if let CsrfStatus::Invalid(_) = exchange.judge(incoming::form(&exchange)).await? {
+        if !is_admitted(&exchange).await? {
             return Ok(None);
         }
         let session = exchange.visit().session_mut().await?;

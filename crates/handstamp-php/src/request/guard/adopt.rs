@@ -7,7 +7,11 @@ use handstamp_core::rules::guard::may_predate;
 
 use crate::{
     failure::Failure,
-    request::{part::PhpPart, slot::Slot},
+    request::{
+        part::PhpPart,
+        php_cookie::Life,
+        slot::{NAMES, Slot},
+    },
 };
 
 /// What the client's ID is good for, when no cookie of ours owns it.
@@ -33,6 +37,10 @@ pub(super) async fn chance(slot: &Slot, id: &str) -> Result<Chance, Error> {
         Some(Mark::AdoptedBy(session)) if slot.exchange.join_adopted(session).await? => {
             Chance::Joined
         }
+        // The browser would not take our cookie, and the one adoption would be spent.
+        None if slot.exchange.may_overwrite_unseen_cookie() => Chance::None,
+        // Our own handler may have issued it, to another script of the site.
+        None if NAMES.target(manager, id).await?.is_some() => Chance::None,
         None if is_allowed(slot, None).await? => Chance::Adoption,
         _ => Chance::None,
     })
@@ -56,7 +64,10 @@ pub(super) async fn adopt(slot: &mut Slot, id: &str, user: Option<&str>) -> Resu
         manager.mark(id, None).await?;
         return Ok(false);
     }
+    // How long PHP's cookie lasts is not known. Ours opens nothing without it, and so may outlast it.
+    let absolute = Duration::from_millis(manager.settings().timing.absolute);
     slot.part = PhpPart {
+        cookie_life: Life::Until(SystemTime::now() + absolute),
         user_from_key: user.is_some(),
         ..PhpPart::named(id.into())
     };
@@ -66,10 +77,7 @@ pub(super) async fn adopt(slot: &mut Slot, id: &str, user: Option<&str>) -> Resu
     }
     slot.part.put(&mut session);
     let saved = session.commit().await?;
-    // A request from another site may get no cookie. The next one from this site will.
-    let Some(handle) = saved.handle() else {
-        return Ok(true);
-    };
+    let handle = saved.handle().ok_or(Error::Ended)?;
     // A revocation that has come meanwhile has either barred this adoption, or found its session.
     if manager.mark(id, Some(handle)).await? && is_allowed(slot, user).await? {
         slot.take_name(&saved).await?;

@@ -119,7 +119,6 @@ async fn not_own(
     let is_parameter = came_as_parameter(name, id);
     let has_started = !slot.guard().opened.id.is_empty() && slot.guard().opened.role == Role::Own;
     if asked.is_made {
-        mark(slot, id).await?;
         return Ok((Some(id.into()), Role::Aside(Claim::Free)));
     }
     if id.is_empty() && has_started && !slot.part.name.is_empty() {
@@ -191,14 +190,6 @@ async fn chosen(slot: &mut Slot, id: &str) -> Result<Entry, Failure> {
     Ok((None, Role::Aside(claim)))
 }
 
-/// An ID that the guard has issued must never be adopted. Most say so themselves.
-pub(super) async fn mark(slot: &Slot, id: &str) -> Result<(), Error> {
-    if !is_stamped(id) {
-        slot.setup.manager.mark(id, None).await?;
-    }
-    Ok(())
-}
-
 /// Notes what the handler has read. `id` is new if the guard asked for that, or in strict mode the handler.
 pub(super) async fn read(slot: &mut Slot, id: &str, data: &[u8]) -> Done {
     let mut opened = slot.guard().opened.clone();
@@ -216,7 +207,6 @@ pub(super) async fn read(slot: &mut Slot, id: &str, data: &[u8]) -> Done {
         if opened.role == Role::Own {
             slot.part.name = id.into();
         }
-        mark(slot, id).await?;
     }
     opened.data = Bytes::copy_from_slice(data);
     if opened.role == Role::Own && slot.first_read.is_none() {
@@ -226,8 +216,17 @@ pub(super) async fn read(slot: &mut Slot, id: &str, data: &[u8]) -> Done {
     Ok(())
 }
 
-/// Whether the app may see what was read. If not, PHP starts again. `user` is the one in that data.
-pub(super) async fn accept(slot: &mut Slot, user: Option<&[u8]>) -> Result<bool, Failure> {
+/// What becomes of the data that the handler has read.
+pub(super) enum Verdict {
+    Show,
+    /// PHP starts again, and the app sees none of it.
+    StartAgain,
+    /// The same, once the handler has deleted it.
+    Delete,
+}
+
+/// `user` is the one in that data.
+pub(super) async fn accept(slot: &mut Slot, user: Option<&[u8]>) -> Result<Verdict, Failure> {
     let Opened { id, role, data, .. } = slot.guard().opened.clone();
     let is_empty = part::is_empty(&data);
     let found = user.map(String::from_utf8_lossy);
@@ -246,24 +245,32 @@ pub(super) async fn accept(slot: &mut Slot, user: Option<&[u8]>) -> Result<bool,
                 // It has a mark now, which decides at the next start.
                 let is_marked = slot.setup.manager.mark_of(&id).await?.is_some();
                 slot.guard().refused.extend((!is_marked).then_some(id));
-                return Ok(false);
+                return Ok(Verdict::StartAgain);
             }
             slot.first_read = Some(data);
             slot.guard().opened.role = Role::Own;
             true
         }
         Role::Chosen if is_empty || adopt::for_script(slot, &id, user).await? => {
-            mark(slot, &id).await?;
             slot.guard().opened.role = Role::Aside(Claim::Free);
             true
+        }
+        // An app may derive its IDs. What an ended session has left must not block one for good.
+        Role::Chosen
+            if slot.guard().is_open
+                && !std::mem::replace(&mut slot.guard().has_deleted, true)
+                && slot.setup.manager.mark_of(&id).await?.is_some() =>
+        {
+            return Ok(Verdict::Delete);
         }
         Role::Chosen => false,
         _ => true,
     };
-    if !is_accepted {
-        slot.guard().refused.push(id);
+    if is_accepted {
+        return Ok(Verdict::Show);
     }
-    Ok(is_accepted)
+    slot.guard().refused.push(id);
+    Ok(Verdict::StartAgain)
 }
 
 /// Another request may have logged in or out while this one waited for the handler's lock.

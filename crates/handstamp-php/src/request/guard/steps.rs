@@ -2,10 +2,13 @@
 
 use bytes::Bytes;
 use handstamp::Error;
-use handstamp_core::plan::{Replace, Tombstone};
+use handstamp_core::{
+    plan::{Replace, Tombstone},
+    rules::guard::is_stamped,
+};
 
 use super::{
-    gate::{self, Asked},
+    gate::{self, Asked, Verdict},
     settle,
 };
 use crate::{
@@ -16,8 +19,9 @@ use crate::{
         Access, Destruction, OldSession, Request,
         aside::Claim,
         guarded::{Opened, Role},
-        part::is_empty,
+        part::{PhpPart, is_empty},
         slot::Slot,
+        upload,
     },
     settings,
 };
@@ -63,6 +67,17 @@ impl Request {
         Ok(())
     }
 
+    /// Results in whether PHP may note an upload's progress under this ID.
+    pub(crate) async fn guard_upload(&mut self, id: &str) -> Done {
+        let setup = self.setup(Protector::Guard).await?;
+        let exchange = self.exchange(&setup);
+        let is_own = upload::is_admitted(&exchange).await?
+            && PhpPart::of(&exchange.visit().session().await?)?.is_some_and(|part| part.name == id)
+            && exchange.has_live_session();
+        self.effects.result(is_own);
+        Ok(())
+    }
+
     pub(crate) fn guard_new_id(&mut self) -> Done {
         if let Some(slot) = self.slot() {
             let id = slot.setup.new_stamped_name()?;
@@ -80,11 +95,16 @@ impl Request {
         Ok(())
     }
 
-    /// Results in whether the app may see what was read. If not, PHP starts again.
+    /// Results in whether the app may see what was read. If not, PHP starts again. Or it results in
+    /// an ID, whose data is deleted first.
     pub(crate) async fn guard_started(&mut self, user: Option<&[u8]>) -> Done {
         if let Some(slot) = self.guarded_slot() {
-            let is_accepted = gate::accept(slot, user).await?;
-            self.effects.result(is_accepted);
+            let id = slot.guard().opened.id.clone();
+            match gate::accept(slot, user).await? {
+                Verdict::Show => self.effects.result(true),
+                Verdict::StartAgain => self.effects.result(false),
+                Verdict::Delete => self.effects.text(Effect::ReturnBytes, id),
+            }
         }
         Ok(())
     }
@@ -98,6 +118,10 @@ impl Request {
         let guard = slot.guard();
         let is_changed =
             guard.opened.data != data && !(is_empty(&guard.opened.data) && is_empty(data));
+        // An ID can be adopted once it has data. Most of ours say themselves that they must not be.
+        let needs_mark =
+            is_changed && is_empty(&guard.opened.data) && !is_stamped(&guard.opened.id);
+        let id = needs_mark.then(|| guard.opened.id.clone());
         if is_changed {
             guard.opened.data = Bytes::copy_from_slice(data);
         }
@@ -118,6 +142,9 @@ impl Request {
         };
         if is_changed && !is_kept {
             return Err(Error::Ended.into());
+        }
+        if let Some(id) = id.filter(|_| is_kept) {
+            slot.setup.manager.mark(&id, None).await?;
         }
         self.effects.result(is_kept);
         Ok(())
@@ -167,7 +194,6 @@ impl Request {
         let Some(slot) = self.guarded_slot() else {
             return Ok(());
         };
-        gate::mark(slot, &id).await?;
         let renews = old == OldSession::Keep && slot.setup.regenerate_renews;
         let opened = &mut slot.guard().opened;
         let earlier = std::mem::replace(&mut opened.id, id.clone());
