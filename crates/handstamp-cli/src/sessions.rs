@@ -38,6 +38,7 @@ pub(crate) fn describe(session: &SessionInfo) -> Value {
         "user_agent": session.user_agent(),
         "state": if session.is_live() { "live" } else { "remembered" },
         "login_handle": session.login_handle(),
+        "bound": session.is_device_bound(),
     })
 }
 
@@ -150,7 +151,11 @@ async fn list(
         .iter()
         .any(|session| session.area().is_some())
         .then_some("area");
-    let columns: Vec<_> = COLUMNS.into_iter().chain(area).collect();
+    let bound = sessions
+        .iter()
+        .any(SessionInfo::is_device_bound)
+        .then_some("bound");
+    let columns: Vec<_> = COLUMNS.into_iter().chain(bound).chain(area).collect();
     output.list(
         sessions.iter().map(describe).collect(),
         &columns,

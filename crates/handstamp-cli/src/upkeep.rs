@@ -34,6 +34,7 @@ pub(crate) async fn stats(manager: &Manager, output: Output) -> Outcome {
     Ok(output.item(&json!({
         "sessions": stats.sessions,
         "logged_in": stats.logged_in,
+        "device_bound": stats.device_bound,
         "remember_keys": stats.remember_keys,
         "incidents": stats.incidents,
         "ended": stats.ended,

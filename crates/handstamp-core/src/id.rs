@@ -51,6 +51,9 @@ pub(crate) enum Purpose {
     Id = 1,
     Token = 2,
     RestoredSession = 3,
+    Proof = 4,
+    Registration = 5,
+    Refresh = 6,
 }
 
 /// A record's own random key.
@@ -61,6 +64,11 @@ impl Secret {
     /// Wraps random bytes.
     pub fn new(random: [u8; 32]) -> Self {
         Self(random)
+    }
+
+    /// A handle that is named after it, and does not give it away.
+    pub fn name(&self) -> Handle {
+        named_handle("secret", &self.0)
     }
 
     pub(crate) fn mac(&self, purpose: Purpose, message: &[u8]) -> Hmac<Sha256> {

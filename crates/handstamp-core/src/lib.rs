@@ -5,6 +5,7 @@
 //! rest of this one serves Handstamp's own fronts and changes with them.
 
 pub mod agent;
+pub mod binding;
 pub mod cache;
 pub mod carriers;
 pub mod carry;
@@ -12,6 +13,7 @@ pub mod config;
 pub mod cookie;
 pub mod csrf;
 pub mod data;
+pub mod device;
 pub mod error;
 pub mod format;
 pub mod html;

@@ -50,6 +50,8 @@ pub enum Absence {
     Theft,
     /// The request came with live cookies of different sessions.
     ConflictingCookies,
+    /// The login is bound to a device, and the request did not prove that it came from there.
+    ProofMissing,
 }
 
 impl Absence {
@@ -64,6 +66,7 @@ impl Absence {
             Self::Obsolete => "obsolete",
             Self::Theft => "theft",
             Self::ConflictingCookies => "conflicting_cookies",
+            Self::ProofMissing => "proof_missing",
         }
     }
 }

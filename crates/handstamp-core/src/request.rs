@@ -43,6 +43,9 @@ pub struct Request {
     /// The length of its body, if that is stated.
     pub body_length: Option<u64>,
     subresource: bool,
+    pub(crate) has_fetch_dest: bool,
+    /// Whether the browser says that its refresh of a proof failed on the way, or on our side.
+    pub(crate) had_refresh_outage: bool,
     pub(crate) websocket: bool,
     pub(crate) asks_for_https: bool,
 }
@@ -73,6 +76,8 @@ impl Request {
             is_from_our_page: false,
             body_length: None,
             subresource: false,
+            has_fetch_dest: false,
+            had_refresh_outage: false,
             websocket: false,
             asks_for_https: false,
         };
@@ -108,7 +113,14 @@ impl Request {
                         _ => FetchSite::Other,
                     });
                 }
-                "sec-fetch-dest" => request.subresource = bytes != b"document",
+                "sec-fetch-dest" => {
+                    request.has_fetch_dest = true;
+                    request.subresource = bytes != b"document";
+                }
+                // A spent quota lasts for minutes, and a 503 would keep the user from the login page.
+                "secure-session-skipped" => {
+                    request.had_refresh_outage = !bytes.starts_with(b"quota_exceeded")
+                }
                 "upgrade-insecure-requests" => request.asks_for_https = true,
                 "upgrade" => {
                     let mut protocols = members(headers.get_all(header::UPGRADE));

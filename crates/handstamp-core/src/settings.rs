@@ -5,7 +5,8 @@ use std::time::Duration;
 use http::HeaderValue;
 
 use crate::{
-    cache::Cache, carriers::Carriers, cookie::CookieOptions, csrf, site::Site, time::Timing,
+    binding, cache::Cache, carriers::Carriers, cookie::CookieOptions, csrf, site::Site,
+    time::Timing,
 };
 
 /// What to do when two parties hold one session.
@@ -82,4 +83,5 @@ pub struct Settings {
     pub site: Site,
     pub variables: Vec<(String, String)>,
     pub carriers: Carriers,
+    pub binding: Option<binding::Rules>,
 }

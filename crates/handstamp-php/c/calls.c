@@ -64,17 +64,30 @@ static ZEND_NAMED_FUNCTION(start)
     hs_start_ends(return_value);
 }
 
-/* session.auto_start goes past session_start(), so where there is a handler to guard it is done here. */
+/* Answers a browser's registration of its key or its request for a proof, and says whether it did. */
+static bool answer_binding(void)
+{
+    const char *query = SG(request_info).query_string;
+    zval answer;
+    ZVAL_NULL(&answer);
+    if (!query || !strstr(query, "handstamp-re") || !hs_is_web() || !hs_is_set("handstamp.bind_to_device")) {
+        return false;
+    }
+    hs_load_server_variables();
+    hs_obey(handstamp_answer_binding(), &answer);
+    return Z_TYPE(answer) != IS_FALSE;
+}
+
+/* session.auto_start goes past session_start(), so it is done here: behind the guard, and not for our own requests. */
 static zend_result on_request(INIT_FUNC_ARGS)
 {
-    if (!PS(auto_start) || !hs_guard_is_on()) {
-        return php_begin_request(INIT_FUNC_ARGS_PASSTHRU);
-    }
     zval started;
+    bool starts = PS(auto_start);
+    handstamp_begin_request();
     PS(auto_start) = false;
     zend_result result = php_begin_request(INIT_FUNC_ARGS_PASSTHRU);
-    PS(auto_start) = true;
-    if (PS(session_status) == php_session_none) {
+    PS(auto_start) = starts;
+    if (!answer_binding() && starts && PS(session_status) == php_session_none) {
         hs_guard_step_in();
         ZVAL_BOOL(&started, php_session_start() == SUCCESS);
         start_until_accepted(NULL, &started);

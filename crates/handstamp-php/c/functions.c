@@ -28,6 +28,7 @@
 WITHOUT_ARGUMENTS(session_csrf_status, handstamp_csrf_status, IS_LONG, 0)
 WITHOUT_ARGUMENTS(handstamp_logout, handstamp_logout, IS_VOID, 0)
 WITHOUT_ARGUMENTS(handstamp_renew, handstamp_renew, IS_VOID, 0)
+WITHOUT_ARGUMENTS(handstamp_require_device_bound, handstamp_require_device_bound, IS_VOID, 0)
 WITHOUT_ARGUMENTS(handstamp_user, handstamp_user, IS_STRING, 1)
 WITHOUT_ARGUMENTS(handstamp_info, handstamp_info, IS_ARRAY, 0)
 WITHOUT_ARGUMENTS(handstamp_sessions, handstamp_sessions, IS_ARRAY, 0)
@@ -90,7 +91,7 @@ static PHP_FUNCTION(session_destroy)
 const zend_function_entry hs_functions[] = {
     ENTRY(session_csrf_status) ENTRY(session_csrf_validate) ENTRY(handstamp_token)
     ENTRY(handstamp_login) ENTRY(handstamp_logout) ENTRY(handstamp_renew) ENTRY(handstamp_remember)
-    ENTRY(handstamp_user) ENTRY(handstamp_info)
+    ENTRY(handstamp_user) ENTRY(handstamp_info) ENTRY(handstamp_require_device_bound)
     ENTRY(handstamp_sessions) ENTRY(handstamp_revoke) ENTRY(handstamp_revoke_others)
     PHP_FE_END
 };

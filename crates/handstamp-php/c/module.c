@@ -53,12 +53,6 @@ static PHP_MSHUTDOWN_FUNCTION(handstamp)
     return SUCCESS;
 }
 
-static PHP_RINIT_FUNCTION(handstamp)
-{
-    handstamp_begin_request();
-    return SUCCESS;
-}
-
 static ZEND_MODULE_POST_ZEND_DEACTIVATE_D(handstamp)
 {
     hs_output_end();
@@ -85,7 +79,7 @@ static const zend_module_dep dependencies[] = {ZEND_MOD_REQUIRED("session") ZEND
 
 static zend_module_entry entry = {
     STANDARD_MODULE_HEADER_EX, NULL, dependencies, "handstamp", hs_functions,
-    PHP_MINIT(handstamp), PHP_MSHUTDOWN(handstamp), PHP_RINIT(handstamp), NULL, PHP_MINFO(handstamp), HS_VERSION,
+    PHP_MINIT(handstamp), PHP_MSHUTDOWN(handstamp), NULL, NULL, PHP_MINFO(handstamp), HS_VERSION,
     NO_MODULE_GLOBALS, ZEND_MODULE_POST_ZEND_DEACTIVATE_N(handstamp), STANDARD_MODULE_PROPERTIES_EX,
 };
 

@@ -36,6 +36,10 @@ PHP_INI_BEGIN()
     /* A script must not be able to turn these. */
     PHP_INI_ENTRY("handstamp.guard_handlers", "0", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
     PHP_INI_ENTRY("handstamp.adopt_until", "", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
+    PHP_INI_ENTRY("handstamp.bind_to_device", "0", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
+    PHP_INI_ENTRY("handstamp.proof_life", "600", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
+    PHP_INI_ENTRY("handstamp.refresh_path", "", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
+    PHP_INI_ENTRY("handstamp.registration_path", "", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
     /* These reach files that open_basedir does not guard, or hold for the whole process. */
     PHP_INI_ENTRY("handstamp.store", "", PHP_INI_SYSTEM, NULL)
     PHP_INI_ENTRY("handstamp.adopt_files", "", PHP_INI_SYSTEM, NULL)

@@ -71,7 +71,8 @@ function handstamp_user(): ?string
  * front of the app's own save handler. Ask after session_start(), when the app has chosen its handler.
  *
  * @return array{handle: ?string, started: ?int, expires: ?int, authenticated_at: ?int, remembered: bool,
- *     absence: ?string, login_handle: ?string, protected: bool, guarded: bool, unprotected_because: ?string}
+ *     absence: ?string, login_handle: ?string, device_bound: bool, protected: bool, guarded: bool,
+ *     unprotected_because: ?string}
  */
 function handstamp_info(): array
 {
@@ -82,7 +83,7 @@ function handstamp_info(): array
  * its remember-me key. `device` is the client's text: escape it.
  *
  * @return list<array{handle: string, started: int, last_active: int, ip: ?string, device: string, area: ?string,
- *     current: bool, login_handle: string, live: bool}>
+ *     current: bool, login_handle: string, live: bool, device_bound: bool}>
  */
 function handstamp_sessions(): array
 {
@@ -98,5 +99,10 @@ function handstamp_revoke(string $handle): bool
  * for a new one; once the headers have left, it only ends.
  */
 function handstamp_revoke_others(): int
+{
+}
+
+/** Ends the request with 403 unless the login is bound to its device, or with 401 if there is no login. */
+function handstamp_require_device_bound(): void
 {
 }

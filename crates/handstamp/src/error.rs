@@ -27,6 +27,9 @@ pub enum Error {
     /// This needs a recent login with credentials.
     #[error("please log in again to confirm that it is you")]
     LoginNotRecent,
+    /// This needs a login that is bound to its device.
+    #[error("this needs a browser that can bind your login to your device; log in again with one")]
+    NotDeviceBound,
     /// The user has as many logins as the cap allows.
     #[error("this account is logged in on too many devices; log out of one and try again")]
     TooManySessions,
@@ -44,6 +47,13 @@ pub enum Error {
     },
 
     // The moment: trying again may work.
+    /// The request has no fresh proof of its device, and the browser can get one. The reply is a 307 to
+    /// the same URL, so return this error as it is.
+    #[error("your browser must confirm your device; try again")]
+    ProofNeeded,
+    /// The browser says that it could not reach us to prove its device.
+    #[error("your browser could not confirm your device just now; try again")]
+    ProofUnavailable,
     /// Another request held the lock for all of the wait.
     #[error("the session is busy with another request; try again")]
     LockTimeout,
@@ -108,6 +118,8 @@ impl From<Refusal> for Error {
             Refusal::TooManyCookies => Self::TooManyCookies,
             Refusal::TooManyLogins => Self::TooManySessions,
             Refusal::Ended => Self::Ended,
+            Refusal::ProofExpired | Refusal::ProofOnItsWay => Self::ProofNeeded,
+            Refusal::ProofUnavailable => Self::ProofUnavailable,
             Refusal::ReplySent => Self::ReplySent,
             Refusal::Unreadable(handle, damage) => Self::unreadable(handle)(damage),
         }
@@ -120,12 +132,16 @@ impl Error {
         match self {
             Self::TooManyCookies => StatusCode::BAD_REQUEST,
             Self::NotLoggedIn | Self::LoginNotRecent => StatusCode::UNAUTHORIZED,
-            Self::Csrf(_) | Self::Forbidden | Self::TooManySessions => StatusCode::FORBIDDEN,
+            Self::ProofNeeded => StatusCode::TEMPORARY_REDIRECT,
+            Self::Csrf(_) | Self::Forbidden | Self::NotDeviceBound | Self::TooManySessions => {
+                StatusCode::FORBIDDEN
+            }
             Self::Ended => StatusCode::CONFLICT,
             Self::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Self::LockTimeout
             | Self::TooManyWaiters
             | Self::LockLost
+            | Self::ProofUnavailable
             | Self::Store(_)
             | Self::Hook(_) => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,

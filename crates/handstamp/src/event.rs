@@ -35,6 +35,25 @@ pub enum Event {
         /// The session or the key.
         handle: Handle,
     },
+    /// A login's browser has proved for the first time that it holds its key.
+    #[non_exhaustive]
+    DeviceBound {
+        /// The session or the remember-me key that came with the proof.
+        handle: Handle,
+    },
+    /// A cookie of a bound login came without a proof, and opened nothing. It may be a copy, or the
+    /// browser may have lost its key. Nothing has been ended.
+    #[non_exhaustive]
+    ProofMissing {
+        /// The session or the remember-me key.
+        handle: Handle,
+    },
+    /// A registration of a device's key, or a request for a proof, was refused.
+    #[non_exhaustive]
+    BindingRefused {
+        /// `token`, `signature`, `challenge` or `not_offered`.
+        reason: &'static str,
+    },
     /// A request gave up on a session's lock, or was refused a place in its queue.
     #[non_exhaustive]
     LockTimeout {
@@ -64,6 +83,9 @@ impl Event {
             Self::Theft { .. } => "theft",
             Self::ConflictingCookies { .. } => "conflicting_cookies",
             Self::CookieNotReturned { .. } => "cookie_not_returned",
+            Self::DeviceBound { .. } => "device_bound",
+            Self::ProofMissing { .. } => "proof_missing",
+            Self::BindingRefused { .. } => "binding_refused",
             Self::LockTimeout { .. } => "lock_timeout",
             Self::StoreError { .. } => "store_error",
             Self::CsrfFailure { .. } => "csrf_failure",
@@ -105,6 +127,22 @@ impl Event {
                 %handle,
                 "a new cookie does not come back, so a copy of the old one would go unnoticed; \
                  make sure that every front and proxy passes Set-Cookie on"
+            ),
+            Self::DeviceBound { handle } => {
+                tracing::info!(event, path, %handle, "a login is bound to its device")
+            }
+            Self::ProofMissing { handle } => tracing::warn!(
+                event,
+                path,
+                %handle,
+                "a cookie of a bound login came without its proof; if that happens to honest users, check \
+                 DeviceBinding::refresh_path (in PHP: handstamp.refresh_path)"
+            ),
+            Self::BindingRefused { reason } => tracing::info!(
+                event,
+                path,
+                reason,
+                "a device's key or signature was refused"
             ),
             // The request that fails on one of these logs its path and the remedy.
             Self::LockTimeout { handle } => {

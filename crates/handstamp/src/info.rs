@@ -33,6 +33,11 @@ impl SessionInfo {
         self.entry.is_live
     }
 
+    /// Whether it is bound to its browser's device. An [`Incident`] does not keep that.
+    pub fn is_device_bound(&self) -> bool {
+        self.entry.is_bound
+    }
+
     /// Its user.
     pub fn user(&self) -> Option<&str> {
         self.entry
@@ -170,6 +175,8 @@ pub struct Stats {
     pub sessions: u64,
     /// Those of them that have a user.
     pub logged_in: u64,
+    /// Those of them that are bound to a device.
+    pub device_bound: u64,
     /// Remember-me keys that work.
     pub remember_keys: u64,
     /// Incidents that are kept.

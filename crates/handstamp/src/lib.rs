@@ -33,6 +33,7 @@
 //! | `device-names` | names such as "Firefox on Linux" | yes |
 //! | `redis` | Redis and Valkey stores | no |
 //! | `postgres` | PostgreSQL stores | no |
+//! | `device-binding` | logins that are bound to the browser's device | no |
 //! | `maxmind` | a session's area, from a MaxMind database | no |
 //! | `testing` | a test client, a virtual clock, and the conformance suite for stores | no |
 
@@ -59,6 +60,8 @@ mod visit;
 
 pub use error::Error;
 pub use event::Event;
+#[cfg(feature = "device-binding")]
+pub use handstamp_core::binding::DeviceBinding;
 pub use handstamp_core::{
     cache::Cache,
     carriers::UrlIds,

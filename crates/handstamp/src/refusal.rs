@@ -73,6 +73,9 @@ impl Error {
             Self::Store(_) => {
                 "check the store; if it is only slow, raise Config::store_timeout (in PHP: handstamp.store_timeout)"
             }
+            Self::ProofUnavailable => {
+                "if this goes on, check that DeviceBinding::refresh_path (in PHP: handstamp.refresh_path) reaches the app"
+            }
             Self::Hook(_) => "the hook is that of ManagerBuilder::on_restore",
             _ => return None,
         })
@@ -85,7 +88,11 @@ impl Error {
             // The check has logged it.
             Self::Csrf(_) => {}
             // These are a part of every day.
-            Self::NotLoggedIn | Self::LoginNotRecent | Self::Forbidden => {
+            Self::NotLoggedIn
+            | Self::LoginNotRecent
+            | Self::Forbidden
+            | Self::NotDeviceBound
+            | Self::ProofNeeded => {
                 tracing::debug!(path, error = %self, remedy, "a request was refused");
             }
             _ if is_ours => {

@@ -11,7 +11,9 @@ use axum::{
     routing::{get, post},
 };
 use futures_util::StreamExt;
-use handstamp::{BoxError, Config, Csrf, CsrfPolicy, Error, Protect, Session, SessionMut};
+use handstamp::{
+    BoxError, Config, Csrf, CsrfPolicy, DeviceBinding, Error, Protect, Session, SessionMut,
+};
 use serde::Deserialize;
 
 #[derive(Default, Deserialize)]
@@ -162,6 +164,9 @@ pub fn config() -> Result<Config, BoxError> {
         if let Some(span) = seconds(name)? {
             config = set(config, span);
         }
+    }
+    if let Some(life) = seconds("BIND")? {
+        config = config.bind_to_device(DeviceBinding::new().proof_life(life));
     }
     Ok(config)
 }

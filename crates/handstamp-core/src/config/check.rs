@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Config;
 use crate::{
+    binding,
     carriers::{Carriers, IdHeaders},
     cookie, csrf,
     error::{ConfigError, invalid},
@@ -112,6 +113,10 @@ impl Settings {
             limits: config.limits.checked()?,
             on_theft: config.on_theft,
             site: Site::new(config.origin.as_deref(), &config.proxies, cookie.secure())?,
+            binding: (config
+                .binding
+                .map(|options| binding::Rules::new(options, &cookie)))
+            .transpose()?,
             cookie,
             remember_cookie,
             clean_planted: config.clean_planted,
@@ -128,6 +133,12 @@ impl Settings {
 
     /// What works, but is unlikely to be meant.
     pub fn warning(&self) -> Option<&'static str> {
+        if (self.binding.as_ref()).is_some_and(|rules| rules.life < 300_000) {
+            return Some(
+                "a proof's life is under 300 s, so Chrome may run out of signatures and lock users out; \
+                 raise DeviceBinding::proof_life (in PHP, handstamp.proof_life)",
+            );
+        }
         let Timing { idle, absolute, .. } = self.timing;
         (idle > absolute && absolute == millis(DEFAULT_ABSOLUTE)).then_some(
             "the idle limit is longer than the absolute limit, which ends every session after 12 hours; \

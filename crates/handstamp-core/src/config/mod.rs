@@ -5,6 +5,7 @@ mod check;
 use std::time::Duration;
 
 use crate::{
+    binding::DeviceBinding,
     cache::Cache,
     carriers::UrlIds,
     cookie::CookieOptions,
@@ -38,6 +39,7 @@ pub struct Config {
     url_ids: Option<UrlIds>,
     no_cookies: bool,
     id_header: Option<String>,
+    binding: Option<DeviceBinding>,
 }
 
 impl Config {
@@ -88,6 +90,14 @@ impl Config {
     /// The answer to a copied cookie. Default: end all of the user's sessions.
     pub fn on_theft(mut self, response: TheftResponse) -> Self {
         self.on_theft = response;
+        self
+    }
+
+    /// Binds each login to its browser's device, where the browser can do that. A copy of its cookies
+    /// then stops working within ten minutes. It needs HTTPS. Default: off.
+    #[cfg(feature = "device-binding")]
+    pub fn bind_to_device(mut self, options: DeviceBinding) -> Self {
+        self.binding = Some(options);
         self
     }
 

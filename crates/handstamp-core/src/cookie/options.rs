@@ -254,6 +254,13 @@ impl CookieOptions {
         self.domain.is_none() && self.path == "/"
     }
 
+    pub(crate) fn without_lifetime(&self) -> Self {
+        Self {
+            lifetime: None,
+            ..self.clone()
+        }
+    }
+
     /// The same cookie in another scope.
     pub(super) fn moved(&self, domain: Option<&str>, path: &str) -> Self {
         let moved = Self {

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::{Fence, Outgoing, Source, Step, Update};
 use crate::{
     carry::{self, Presented},
+    device::Device,
     format::FormatError,
     id::{Handle, Nonce, Secret, Seed},
     life::Client,
@@ -46,7 +47,7 @@ pub enum Consent {
 /// Random bytes for one intent.
 #[derive(Clone)]
 pub struct Randomness {
-    /// For a session that a key starts.
+    /// For a session that a key starts, or for the tie of a login.
     pub session: Secret,
     /// For a new key.
     pub key: Seed,
@@ -86,6 +87,8 @@ pub struct Caller {
     pub ids: Presented,
     /// Its remember-me keys.
     pub keys: Presented,
+    /// What it shows of its device.
+    pub device: Device,
     /// The length of its body, if that is stated.
     pub body_length: Option<u64>,
     /// Whether its credentials travel in cookies.
@@ -111,6 +114,7 @@ impl Caller {
             client: request.client(),
             ids: carry::session_ids(settings, request, id_field),
             keys: carry::remember_keys(settings, request),
+            device: Device::of(settings, request),
             body_length: request.body_length,
             by_cookie: carry::by_cookie(settings, request),
             by_header: carry::by_header(settings, request),

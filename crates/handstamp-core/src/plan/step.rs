@@ -93,6 +93,12 @@ pub enum Refusal {
     Ended,
     /// It needs a cookie, and the reply has left.
     ReplySent,
+    /// Its proof has just run out.
+    ProofExpired,
+    /// It may have left before the browser had its first proof.
+    ProofOnItsWay,
+    /// Its browser could not reach us for a proof.
+    ProofUnavailable,
     /// Its record cannot be read.
     Unreadable(Handle, FormatError),
 }
@@ -108,6 +114,10 @@ pub enum Notice {
     ConflictingCookies(Vec<Handle>),
     /// New credentials of this record do not come back.
     CookieNotReturned(Handle),
+    /// The first proof for this record's login has come back.
+    DeviceBound(Handle),
+    /// A credential of this record came without its proof.
+    ProofMissing(Handle),
     /// A request from another site came without its cookie, and was given no new session.
     NoSessionAcrossSites,
 }

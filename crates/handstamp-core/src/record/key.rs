@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::binding::Tie;
 use crate::{
     id::{Handle, Secret},
     life::{Absence, Client, Identity, Lifespan, OwnLimits},
@@ -43,6 +44,9 @@ pub struct KeyRecord {
     /// Those of the sessions that it starts. They are stored after the rest, in format 3.
     #[serde(skip)]
     pub limits: OwnLimits,
+    /// What ties it to a device. That is stored last, in format 4.
+    #[serde(skip)]
+    pub tie: Option<Box<Tie>>,
 }
 
 /// How a key started its session.
@@ -71,6 +75,7 @@ impl KeyRecord {
             opened: None,
             retired: None,
             overtaken: 0,
+            tie: None,
             limits: OwnLimits::default(),
         }
     }

@@ -1,9 +1,11 @@
 //! The bookkeeping part of a stored record. The order of fields and variants is the stored format.
 
+mod binding;
 mod key;
 mod session;
 mod v1;
 
+pub use binding::{DeviceRecord, ProofCookie, PublicKey, Tie, TieStage};
 use bytes::Bytes;
 pub use key::{KeyRecord, Started};
 use serde::{Deserialize, Serialize};
@@ -27,6 +29,8 @@ pub enum Record {
     Incident(Box<Report>),
     /// A name that leads to another record, or to none when it is there only to be locked.
     Pointer(Option<Handle>),
+    /// The key of a device that a login is bound to.
+    Device(Box<DeviceRecord>),
 }
 
 impl Record {
@@ -40,6 +44,18 @@ impl Record {
                 match &mut record {
                     Self::Session(session) => session.limits = limits,
                     Self::Key(key) => key.limits = limits,
+                    Self::Incident(_) | Self::Pointer(_) | Self::Device(_) => {
+                        return Err(FormatError::Damaged);
+                    }
+                }
+                Ok(record)
+            }
+            Version::Four => {
+                let (mut record, limits, tie) = format::open_as(Version::Four, bytes)?;
+                match &mut record {
+                    Self::Session(session) => (session.limits, session.tie) = (limits, tie),
+                    Self::Key(key) => (key.limits, key.tie) = (limits, tie),
+                    Self::Device(_) => {}
                     Self::Incident(_) | Self::Pointer(_) => return Err(FormatError::Damaged),
                 }
                 Ok(record)
@@ -53,8 +69,11 @@ impl Record {
         let limits = match self {
             Self::Session(session) => session.limits,
             Self::Key(key) => key.limits,
-            Self::Incident(_) | Self::Pointer(_) => OwnLimits::default(),
+            Self::Incident(_) | Self::Pointer(_) | Self::Device(_) => OwnLimits::default(),
         };
+        if self.tie().is_some() || self.as_device().is_some() {
+            return format::seal_as(Version::Four, &(self, limits, self.tie()), 384);
+        }
         if limits != OwnLimits::default() {
             return format::seal_as(Version::Three, &(self, limits), 320);
         }
@@ -77,12 +96,29 @@ impl Record {
         }
     }
 
+    /// The device, if it is one.
+    pub fn as_device(&self) -> Option<&DeviceRecord> {
+        match self {
+            Self::Device(device) => Some(device),
+            _ => None,
+        }
+    }
+
+    /// What ties a session or a key to a device.
+    pub fn tie(&self) -> Option<&Tie> {
+        match self {
+            Self::Session(session) => session.tie.as_deref(),
+            Self::Key(key) => key.tie.as_deref(),
+            _ => None,
+        }
+    }
+
     /// The times of a session or a key.
     pub fn life(&self) -> Option<&Lifespan> {
         match self {
             Self::Session(session) => Some(&session.life),
             Self::Key(key) => Some(&key.life),
-            Self::Incident(_) | Self::Pointer(_) => None,
+            Self::Incident(_) | Self::Pointer(_) | Self::Device(_) => None,
         }
     }
 
@@ -91,7 +127,7 @@ impl Record {
         match self {
             Self::Session(session) => session.user(),
             Self::Key(key) => Some(&key.identity.user),
-            Self::Incident(_) | Self::Pointer(_) => None,
+            Self::Incident(_) | Self::Pointer(_) | Self::Device(_) => None,
         }
     }
 }
@@ -105,5 +141,11 @@ impl From<SessionRecord> for Record {
 impl From<KeyRecord> for Record {
     fn from(key: KeyRecord) -> Self {
         Self::Key(Box::new(key))
+    }
+}
+
+impl From<DeviceRecord> for Record {
+    fn from(device: DeviceRecord) -> Self {
+        Self::Device(Box::new(device))
     }
 }

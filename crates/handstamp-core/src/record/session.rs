@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::binding::Tie;
 use crate::{
     id::{Handle, Secret, Serial},
     life::{Absence, Client, Identity, Lifespan, OwnLimits},
@@ -44,6 +45,9 @@ pub struct SessionRecord {
     /// Its own limits. They are stored after the rest, in format 3.
     #[serde(skip)]
     pub limits: OwnLimits,
+    /// What ties it to a device. That is stored last, in format 4.
+    #[serde(skip)]
+    pub tie: Option<Box<Tie>>,
 }
 
 /// What a session knows of the key that started it, so that most requests need not read that key.
@@ -109,6 +113,7 @@ impl SessionRecord {
             handed_out: HandedOut::Never,
             replaced: None,
             rival_from: None,
+            tie: None,
         }
     }
 

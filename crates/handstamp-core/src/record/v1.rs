@@ -85,6 +85,7 @@ pub(super) fn encode(record: &Record) -> Option<Bytes> {
         Record::Key(key) => Stored::Head(Head::of_key(key)?),
         Record::Incident(report) => Stored::Incident(Cow::Borrowed(report)),
         Record::Pointer(target) => Stored::Pointer(*target),
+        Record::Device(_) => return None,
     };
     let is_assumed =
         |head: &Head<'_>| (head.login.iter()).any(|login| login.by == Authentication::Assumed);
@@ -170,6 +171,7 @@ impl<'a> Head<'a> {
             }),
             rival_from: None,
             limits: OwnLimits::default(),
+            tie: None,
         }
     }
 
@@ -190,6 +192,7 @@ impl<'a> Head<'a> {
             retired: None,
             overtaken: self.renewed_before,
             limits: OwnLimits::default(),
+            tie: None,
         })
     }
 

@@ -1,7 +1,7 @@
 //! What the arrival of a working ID proves. Mostly that is nothing, and nothing is written.
 
 use super::{
-    activity, key_use, rivals,
+    activity, binding, key_use, rivals,
     verdict::{Verdict, judge_id},
 };
 use crate::{
@@ -44,6 +44,8 @@ pub(super) fn admit(id: &Id, activity: Activity, facts: &Facts) -> Decision {
             activity::note(&mut noted, facts);
         }
         // These come first, so that the next request tries again if one of them fails.
+        steps.extend(binding::note(&mut noted.tie, handle, facts)?);
+        steps.extend(binding::tell_key(session, &noted, facts)?);
         steps.extend(key_use::note(&mut noted, handle, facts)?);
         if noted.delivery != session.delivery && noted.delivery.is_some_and(|line| line.is_kept()) {
             steps.extend(rivals::end(handle, session, facts)?);

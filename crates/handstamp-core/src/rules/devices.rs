@@ -8,7 +8,7 @@ use crate::{
     incident::Summary,
     life::{Authentication, Identity},
     login::LoginId,
-    record::{KeyRecord, Record, SessionRecord},
+    record::{KeyRecord, Record, SessionRecord, Tie},
     time::Moment,
 };
 
@@ -23,6 +23,8 @@ pub struct Entry {
     pub is_live: bool,
     /// Whether it is the login of the request that asked.
     pub is_current: bool,
+    /// Whether it is bound to a device.
+    pub is_bound: bool,
 }
 
 impl Entry {
@@ -72,6 +74,7 @@ impl Entry {
             },
             login: session.login_handle(handle),
             is_live: true,
+            is_bound: session.tie.as_deref().is_some_and(Tie::is_confirmed),
             is_current: false,
         }
     }
@@ -92,6 +95,7 @@ impl Entry {
             },
             login: Some(login),
             is_live: false,
+            is_bound: key.tie.as_deref().is_some_and(Tie::is_confirmed),
             is_current: false,
         }
     }

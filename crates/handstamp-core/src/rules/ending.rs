@@ -88,7 +88,7 @@ pub fn is_due_for_all(record: &Record, pass: u8, began: Millis, at: Moment<'_>) 
             session.life.over(session.expires(at.timing), at.now),
         ),
         Record::Key(key) => (Some(&key.identity), key.over(at)),
-        Record::Incident(_) | Record::Pointer(_) => return false,
+        Record::Incident(_) | Record::Pointer(_) | Record::Device(_) => return false,
     };
     let is_new =
         identity.is_none_or(|login| login.by == Authentication::Credentials && login.at > began);

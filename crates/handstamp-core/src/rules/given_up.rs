@@ -3,7 +3,7 @@
 //! taken the login over must not be left alone with it.
 
 use super::{
-    logins, unclaimed_key,
+    binding, logins, unclaimed_key,
     verdict::{Doubt, Verdict, judge_id, judge_key},
 };
 use crate::{
@@ -33,7 +33,8 @@ pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
         if !matches!(
             judge_key(record, key, at),
             Verdict::Forged | Verdict::Obsolete(Doubt::Stolen)
-        ) {
+        ) && binding::lack(record.tie.as_deref(), facts)?.is_none()
+        {
             shown.push((&record.identity.user[..], record.login_id(key.handle())));
         }
     }
@@ -48,6 +49,7 @@ pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
             session.rival_from.is_some() || (is_emptied && session.life.ended.is_none());
         if is_shut_out
             && matches!(judge_id(session, id, at), Verdict::Over(why) if why != Absence::Theft)
+            && binding::lack(session.tie.as_deref(), facts)?.is_none()
         {
             shown.extend(
                 session

@@ -24,7 +24,7 @@ pub(super) fn id_of(handle: Handle, record: &Record) -> Option<LoginId> {
     match record {
         Record::Session(session) => session.identity.as_ref().map(|_| session.login_id(handle)),
         Record::Key(key) => Some(key.login_id(handle)),
-        Record::Incident(_) | Record::Pointer(_) => None,
+        Record::Incident(_) | Record::Pointer(_) | Record::Device(_) => None,
     }
 }
 
@@ -33,7 +33,7 @@ fn links(handle: Handle, record: &Record) -> impl Iterator<Item = LoginId> {
     let pointers = match record {
         Record::Session(session) => [session.predecessor, session.key],
         Record::Key(key) => [Some(key.session), None],
-        Record::Incident(_) | Record::Pointer(_) => [None; 2],
+        Record::Incident(_) | Record::Pointer(_) | Record::Device(_) => [None; 2],
     };
     let handles = pointers.into_iter().flatten().chain([handle]);
     handles.map(LoginId::after).chain(id_of(handle, record))

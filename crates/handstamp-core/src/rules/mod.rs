@@ -12,12 +12,14 @@
 //! | `remember.rs`, `given_up.rs` | when keys are issued and withdrawn, and what ends with a cookie |
 //! | `evidence.rs`, `unclaimed_key.rs`, `theft.rs`, `incidents.rs` | who is accused, and what follows |
 //! | `logins.rs`, `devices.rs`, `logout.rs`, `ending.rs`, `cap.rs` | what a login is, and what ends with it |
+//! | `binding.rs`, `refresh.rs` | when a login is bound to a device, and who gets a proof |
 //! | `retention.rs` | how long records stay, and which make way in a full store |
 //! | `csrf.rs`, `next.rs` | which requests are forged, and where a login may lead |
 //! | `guard.rs` | which IDs the guard of a PHP app's own save handler may adopt |
 
 pub mod activity;
 pub mod arrival;
+pub mod binding;
 mod cap;
 pub mod csrf;
 pub mod devices;
@@ -31,6 +33,8 @@ mod logins;
 mod logout;
 pub mod next;
 mod open;
+#[cfg(feature = "device-binding")]
+pub mod refresh;
 mod remember;
 mod renewal;
 mod replace;

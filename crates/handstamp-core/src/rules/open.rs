@@ -1,7 +1,7 @@
 //! From the IDs that a request presents to the session that it has.
 
 use super::{
-    arrival,
+    arrival, binding,
     evidence::{self, Answer},
     verdict::{self, Cookie, Judged},
 };
@@ -20,6 +20,7 @@ pub(super) fn open(activity: Activity, facts: &Facts) -> Decision {
                 Step::HoldNothing(Some(Absence::ConflictingCookies)),
             ]));
         }
+        Judged::Unproven(handle, lack) => return Ok(binding::answer(handle, lack)),
         Judged::Dead(dead) => dead,
     };
     let Answer::Given(mut steps, mut why) = evidence::answer_all(&dead, facts)? else {

@@ -150,6 +150,7 @@ pub(super) fn apply(
     record.life.deadline = record.life.deadline.min(deadline);
     record.joined = session.joined;
     record.limits = session.limits;
+    record.tie.clone_from(&session.tie);
     record.client = facts.caller.client.clone();
     session.key = Some(key.handle());
     let ends = Some(record.life.deadline);

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{
-    cap, given_up, logins,
+    binding, cap, given_up, logins,
     remember::{self, KeyChange},
     write,
 };
@@ -100,6 +100,7 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
     let id = save.seed.first_id();
     let handle = id.handle();
     let mut session = successor(save, old, facts)?;
+    session.tie = binding::of_successor(old.map(|old| old.session), &save.change.user, facts)?;
     let key = remember::wanted(
         &save.change,
         &session,
@@ -148,7 +149,8 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
     if let Some(old) = old {
         together.push(make_leftover(save, old, &session, facts)?);
     }
-    let mut steps = vec![
+    let mut steps = Vec::from_iter(binding::follow(&session, facts)?);
+    steps.extend([
         Step::Together(together),
         Step::SendId(Outgoing::Set {
             credential: id.clone(),
@@ -160,7 +162,7 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
             id: Some(id),
             by_key: false,
         }),
-    ];
+    ]);
     steps.extend(issued.cookie);
     steps.extend(cleanup);
     Ok(Plan::done(steps))

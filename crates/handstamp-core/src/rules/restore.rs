@@ -1,6 +1,7 @@
 //! What a remember-me key opens.
 
 use super::{
+    binding,
     evidence::{self, Answer},
     remember,
     spend::{Accepted, is_spendable, locator, start, was_just_opened},
@@ -27,6 +28,7 @@ pub(super) fn restore(why: Option<Absence>, facts: &Facts) -> Decision {
     }
     let (mut steps, refusal) = match verdict::judge_all(Cookie::Key, facts)? {
         Judged::Refused(refusal) => return Ok(Plan::refuse(Vec::new(), refusal)),
+        Judged::Unproven(handle, lack) => return Ok(binding::answer(handle, lack)),
         Judged::Open(key) => match accept(key, why, facts)? {
             Accepted::Plan(plan) => return Ok(plan),
             Accepted::Declined(steps, refusal) => (steps, Some(refusal)),

@@ -62,6 +62,7 @@ impl Retention {
                 }
             }
             Record::Incident(report) => Self::until(report.expires),
+            Record::Device(device) => Self::until(device.expires),
             Record::Pointer(_) => Self::until(0),
         }
     }

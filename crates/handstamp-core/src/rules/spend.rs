@@ -2,7 +2,7 @@
 
 use hmac::Mac;
 
-use super::{cap, logins, remember};
+use super::{binding, cap, logins, remember};
 use crate::{
     data::Data,
     id::{Handle, Id, Locator, Purpose, Serial},
@@ -95,6 +95,7 @@ pub(super) fn start(
         ..record.clone()
     };
     used.life.active = used.life.active.max(at.now);
+    let mut steps = binding::note(&mut used.tie, handle, facts)?;
     if is_spendable(record, key, at) {
         let grace = if at.timing.fixed_deadline {
             GraceFrom::Offer
@@ -113,6 +114,7 @@ pub(super) fn start(
                 _ => Authentication::Remembered,
             },
         }),
+        tie: used.tie.clone(),
         joined: Some(login_id),
         key: Some(handle),
         key_use: Some(KeyUse {
@@ -135,10 +137,10 @@ pub(super) fn start(
         .map(|(other, _)| *other)
         .collect();
     // The session comes first, so that any tab which finds the key used finds its session too.
-    let mut steps = vec![
+    steps.extend([
         Step::Create(new, session.into(), data),
         facts.note(handle, used)?,
-    ];
+    ]);
     if !earlier.is_empty() {
         steps.push(Step::run(Sweep::new(
             list_of(user),

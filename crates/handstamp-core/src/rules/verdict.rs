@@ -1,5 +1,6 @@
 //! What an ID or a remember-me key is worth.
 
+use super::binding::{self, Lack};
 use crate::{
     carry::Presented,
     id::{Handle, Id},
@@ -121,6 +122,8 @@ pub(super) enum Judged<'a> {
     Conflict(Vec<Handle>),
     /// None works.
     Dead(Vec<(&'a Id, Verdict)>),
+    /// None works, and one of this record lacks its proof.
+    Unproven(Handle, Lack),
     Refused(Refusal),
 }
 
@@ -134,6 +137,7 @@ pub(super) fn judge_all(cookie: Cookie, facts: &Facts) -> Result<Judged<'_>, Nee
     }
     let mut open = Vec::new();
     let mut dead = Vec::new();
+    let mut unproven = None;
     for id in ids {
         let handle = id.handle();
         if let Some(damage) = facts.damage(handle)? {
@@ -144,6 +148,12 @@ pub(super) fn judge_all(cookie: Cookie, facts: &Facts) -> Result<Judged<'_>, Nee
             (Cookie::Key, Some(Record::Key(record))) => judge_key(record, id, facts.at()),
             _ => Verdict::Forged,
         };
+        if matches!(verdict, Verdict::Open | Verdict::Obsolete(_))
+            && let Some(lack) = binding::lack(facts.record(handle)?.and_then(Record::tie), facts)?
+        {
+            unproven = Some(Judged::Unproven(handle, lack));
+            continue;
+        }
         match verdict {
             Verdict::Open => open.push((handle, id)),
             Verdict::Forged => {}
@@ -153,7 +163,7 @@ pub(super) fn judge_all(cookie: Cookie, facts: &Facts) -> Result<Judged<'_>, Nee
     open.sort_by_key(|(handle, id)| (*handle, std::cmp::Reverse(id.serial().generation)));
     open.dedup_by_key(|(handle, _)| *handle);
     Ok(match open[..] {
-        [] => Judged::Dead(dead),
+        [] => unproven.unwrap_or(Judged::Dead(dead)),
         [(_, id)] => Judged::Open(id),
         _ => Judged::Conflict(open.iter().map(|(handle, _)| *handle).collect()),
     })

@@ -81,3 +81,10 @@ extern "C" fn handstamp_sessions() -> Orders {
 extern "C" fn handstamp_revoke_others() -> Orders {
     run(Stage::Asking, async |request| request.revoke_others().await)
 }
+
+#[unsafe(no_mangle)]
+extern "C" fn handstamp_require_device_bound() -> Orders {
+    run(Stage::Asking, async |request| {
+        request.require_device_bound().await
+    })
+}

@@ -114,3 +114,11 @@ extern "C" fn handstamp_forget_request() -> Orders {
         Ok(())
     })
 }
+
+/// Before the script, for a request that looks like one of device binding's.
+#[unsafe(no_mangle)]
+extern "C" fn handstamp_answer_binding() -> Orders {
+    run(Stage::Starting, async |request| {
+        request.answer_binding().await
+    })
+}

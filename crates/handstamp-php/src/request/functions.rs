@@ -46,6 +46,7 @@ fn listed(session: &SessionInfo) -> Value {
         "current": session.is_current(),
         "login_handle": session.login_handle(),
         "live": session.is_live(),
+        "device_bound": session.is_device_bound(),
     })
 }
 
@@ -59,6 +60,7 @@ fn info(session: Option<&Session>, protector: &Result<Protector, String>) -> Val
         "remembered": session.and_then(Session::authentication) == Some(Authentication::Remembered),
         "absence": session.and_then(Session::absence).map(|why| why.as_str()),
         "login_handle": session.and_then(Session::login_handle),
+        "device_bound": session.is_some_and(Session::is_device_bound),
         "protected": protector.is_ok(),
         "guarded": *protector == Ok(Protector::Guard),
         "unprotected_because": protector.as_ref().err(),
@@ -244,6 +246,11 @@ impl Request {
 
     pub(crate) async fn renew(&mut self) -> Done {
         self.session().await?.renew();
+        Ok(())
+    }
+
+    pub(crate) async fn require_device_bound(&mut self) -> Done {
+        self.session().await?.require_device_bound()?;
         Ok(())
     }
 

@@ -17,7 +17,10 @@ use crate::{
     settings::{Setup, UNFIT},
 };
 
-const HEADERS: [(&CStr, &str); 14] = [
+const HEADERS: [(&CStr, &str); 17] = [
+    (c"HTTP_SECURE_SESSION_SKIPPED", "secure-session-skipped"),
+    (c"HTTP_SECURE_SESSION_RESPONSE", "secure-session-response"),
+    (c"HTTP_SEC_SECURE_SESSION_ID", "sec-secure-session-id"),
     (c"CONTENT_LENGTH", "content-length"),
     (c"HTTP_COOKIE", "cookie"),
     (c"HTTP_HOST", "host"),

@@ -11,11 +11,13 @@
 //! | `state` | all of the above, and what a failure does to it |
 //! | `admit` | the CSRF check of each session |
 //! | `guard` | the same for an app that has a save handler of its own |
+//! | `binding` | the requests of device binding |
 //! | `handler`, `reply`, `functions` | the answers to PHP's calls |
 
 mod admit;
 mod adopt;
 mod aside;
+mod binding;
 pub(crate) mod body;
 mod cookies;
 mod functions;

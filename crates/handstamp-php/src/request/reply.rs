@@ -17,7 +17,7 @@ use handstamp_core::{
 use http::{HeaderMap, HeaderValue, header};
 
 use super::{
-    cookies,
+    binding, cookies,
     guard::settle,
     headers,
     output::Output,
@@ -166,6 +166,12 @@ impl Request {
                 Cache::NoCache,
                 HeaderValue::from_static("Cookie"),
             );
+        }
+        for session in sessions
+            .iter()
+            .filter(|session| session.settings().binding.is_some())
+        {
+            session.suggest_binding_path(binding::default_path());
         }
         pipeline::finish_reply(&sessions, &mut headers);
         headers::change(&script, &headers, &mut self.effects);

@@ -162,6 +162,14 @@ impl Request {
         }
     }
 
+    /// Sends this reply, and keeps the script from running.
+    pub(super) fn answer_in_place_of_script(&mut self, reply: Response<String>) {
+        self.standing = Standing::Refused;
+        self.watch();
+        self.output = Output::Replaced(Box::new(reply));
+        self.effects.add(Effect::Stop);
+    }
+
     /// A command-line script has no reply to replace, and may be a worker with more to do.
     fn warn_script(&mut self, message: String, stage: Stage) {
         self.effects.add(Effect::FailExit);

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use handstamp::{
-    AtCap, Cache, Config, CookieOptions, Csrf, CsrfPolicy, OnFailure, Protect, SameSite,
-    TheftResponse, UrlIds,
+    AtCap, Cache, Config, CookieOptions, Csrf, CsrfPolicy, DeviceBinding, OnFailure, Protect,
+    SameSite, TheftResponse, UrlIds,
 };
 use percent_encoding::{AsciiSet, CONTROLS};
 
@@ -172,6 +172,21 @@ impl Ini {
                 ("refuse_newest", AtCap::RefuseNewest),
             ];
             config = config.max_sessions_per_user(cap, self.choice("handstamp.at_cap", &choices)?);
+        }
+        if self.is_on("handstamp.bind_to_device") {
+            let mut binding =
+                DeviceBinding::new().proof_life(self.seconds("handstamp.proof_life")?);
+            binding = self.each(
+                "handstamp.refresh_path",
+                binding,
+                DeviceBinding::refresh_path,
+            );
+            binding = self.each(
+                "handstamp.registration_path",
+                binding,
+                DeviceBinding::registration_path,
+            );
+            config = config.bind_to_device(binding);
         }
         if self.is_on("handstamp.fixed_deadline") {
             config = config.fixed_deadline();

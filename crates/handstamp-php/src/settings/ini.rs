@@ -7,7 +7,7 @@ use jiff::{Timestamp, civil::Date, tz::TimeZone};
 use crate::{facts::append_ini, failure::Failure};
 
 /// Every setting that a `Setup` depends on.
-const NAMES: [&str; 47] = [
+const NAMES: [&str; 51] = [
     "session.name",
     "session.cookie_lifetime",
     "session.cookie_path",
@@ -53,6 +53,10 @@ const NAMES: [&str; 47] = [
     "handstamp.adopt_files",
     "handstamp.adopt_until",
     "handstamp.store",
+    "handstamp.bind_to_device",
+    "handstamp.proof_life",
+    "handstamp.refresh_path",
+    "handstamp.registration_path",
     "handstamp.maxmind",
     "handstamp.store_timeout",
 ];

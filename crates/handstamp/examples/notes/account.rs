@@ -24,6 +24,7 @@ pub(crate) async fn login_page(session: Session) -> Reply {
         Absence::Theft => {
             Some("Someone else was using your session, so we signed you out everywhere.")
         }
+        Absence::ProofMissing => Some("We could not confirm this device. Please log in again."),
         Absence::ConflictingCookies => {
             Some("Your browser sent two sessions. Clear this site's cookies.")
         }

@@ -1,7 +1,8 @@
 //! A small notes app: log in, keep notes, see your devices, log out.
 //!
 //! `PORT` (3000) and `STORE` (SQLite in `sessions/`) choose where it runs. `RENEW` shortens the
-//! seconds between ID changes, to watch a copied cookie being found out.
+//! seconds between ID changes, to watch a copied cookie being found out. `BIND=1` binds logins to
+//! their devices, and needs the feature `device-binding` and an HTTPS proxy in front.
 
 mod account;
 mod notes;
@@ -18,6 +19,14 @@ use handstamp::{BoxError, Config, Manager, RequireLogin, SessionLayer};
 async fn serve() -> Result<(), BoxError> {
     // Behind HTTPS, leave this switch out.
     let mut config = Config::new().insecure_http_for_development();
+    if env::var_os("BIND").is_some() {
+        #[cfg(not(feature = "device-binding"))]
+        return Err("BIND needs `--features device-binding`".into());
+        #[cfg(feature = "device-binding")]
+        {
+            config = Config::new().bind_to_device(handstamp::DeviceBinding::new());
+        }
+    }
     if let Ok(seconds) = env::var("RENEW") {
         config = config.renew_every(Duration::from_secs(
             seconds.parse().map_err(|_| "RENEW must be whole seconds")?,

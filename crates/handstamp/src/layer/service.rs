@@ -77,6 +77,13 @@ where
         }
         let head = (&parts.method, uri, &parts.headers);
         let exchange = Exchange::begin(self.layer.manager(), head, peer, body.size_hint().exact());
+        #[cfg(feature = "device-binding")]
+        if exchange.visit().is_for_binding() {
+            return Box::pin(async move {
+                let reply = exchange.visit().answer_binding(&parts.headers).await;
+                Ok(reply.unwrap_or_default().map(Body::from))
+            });
+        }
         parts.extensions.insert(exchange.visit().clone());
         let reader = exchange.form_reader(&parts.headers);
         let layer = self.layer.clone();

@@ -57,6 +57,7 @@ impl Manager {
                 summary,
                 login: None,
                 is_live: true,
+                is_bound: false,
                 is_current: false,
             })
         };

@@ -112,10 +112,12 @@ impl Manager {
                     Ok(Record::Session(session)) if session.is_live(at) => {
                         stats.sessions += 1;
                         stats.logged_in += u64::from(session.identity.is_some());
+                        stats.device_bound +=
+                            u64::from(session.tie.is_some_and(|tie| tie.is_confirmed()));
                     }
                     Ok(Record::Key(key)) if key.is_live(at) => stats.remember_keys += 1,
                     Ok(Record::Incident(report)) if at.now < report.expires => stats.incidents += 1,
-                    Ok(Record::Pointer(_)) => {}
+                    Ok(Record::Pointer(_) | Record::Device(_)) => {}
                     Ok(_) => stats.ended += 1,
                     Err(_) => stats.unreadable += 1,
                 }

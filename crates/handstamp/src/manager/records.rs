@@ -95,7 +95,7 @@ impl Manager {
     }
 
     /// The readable records on a list.
-    pub(super) async fn listed(&self, owner: Owner) -> Result<Vec<(Handle, Record)>, Error> {
+    pub(crate) async fn listed(&self, owner: Owner) -> Result<Vec<(Handle, Record)>, Error> {
         let heads = self.call("list", |store| store.list(owner)).await?;
         Ok(heads
             .into_iter()

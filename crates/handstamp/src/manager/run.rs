@@ -6,8 +6,8 @@ use handstamp_core::{
     incident::{Report, Summary},
     life::Absence,
     plan::{
-        Caller, Consent, Entry, Facts, Fence, Held, Intent, Need, Notice, Outgoing, Step, Then,
-        Update,
+        Caller, Consent, Entry, Facts, Fence, Held, Intent, Need, Notice, Outgoing, Refusal, Step,
+        Then, Update,
     },
     record::Record,
     rules::{self, retention::Retention},
@@ -48,6 +48,7 @@ pub(crate) struct Outcome {
     pub(crate) entry: Option<Entry>,
     pub(crate) id: Option<Outgoing>,
     pub(crate) key: Option<Outgoing>,
+    pub(crate) refusal: Option<Refusal>,
     pub(crate) ended_sessions: u64,
     pub(crate) ended_keys: u64,
 }
@@ -157,7 +158,10 @@ impl Run {
             }
             match plan.then {
                 Then::Done => return Ok(None),
-                Then::Refuse(refusal) => return Err(refusal.into()),
+                Then::Refuse(refusal) => {
+                    self.outcome.refusal = Some(refusal);
+                    return Err(refusal.into());
+                }
                 Then::Next(next) => intent = next,
             }
             self.facts.forget_lists();
@@ -338,6 +342,8 @@ impl Run {
             Notice::ObsoleteId(handle) => Event::ObsoleteId { handle },
             Notice::ConflictingCookies(handles) => Event::ConflictingCookies { handles },
             Notice::CookieNotReturned(handle) => Event::CookieNotReturned { handle },
+            Notice::DeviceBound(handle) => Event::DeviceBound { handle },
+            Notice::ProofMissing(handle) => Event::ProofMissing { handle },
             Notice::NoSessionAcrossSites => {
                 return tracing::info!(
                     path,

@@ -175,6 +175,11 @@ impl Exchange {
                 .is_some_and(|open| is_presented(open.held.handle))
     }
 
+    /// Has a browser register its key at this path, unless the settings name one.
+    pub fn suggest_binding_path(&self, path: Option<String>) {
+        self.0.state().binding_path = path;
+    }
+
     /// Sends no new ID or key with this reply.
     pub fn withhold_cookies(&self) {
         let Cookies { id, key } = &mut self.0.state().cookies;

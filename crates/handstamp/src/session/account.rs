@@ -60,6 +60,22 @@ impl Session {
         }
     }
 
+    /// Whether the login is bound to its browser's device. That takes a moment after a login, so the
+    /// first page may not be yet.
+    pub fn is_device_bound(&self) -> bool {
+        let record = self.record().filter(|record| record.user() == self.user());
+        let tie = record.and_then(|record| record.tie.as_ref());
+        self.visit.settings().binding.is_some() && tie.is_some_and(|tie| tie.is_confirmed())
+    }
+
+    /// The user, if her login is bound to its device. If it is not, [`Error::NotDeviceBound`] replies 403.
+    pub fn require_device_bound(&self) -> Result<&str, Error> {
+        let user = self.require_user()?;
+        self.is_device_bound()
+            .then_some(user)
+            .ok_or(Error::NotDeviceBound)
+    }
+
     /// The user's logins, the most recently used first, with those that are only remembered. Empty
     /// without a user.
     pub async fn sessions(&self) -> Result<Vec<SessionInfo>, Error> {

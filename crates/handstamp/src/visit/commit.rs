@@ -1,5 +1,7 @@
 //! Saving a request's changes.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use handstamp_core::{
     data::Data,
@@ -7,7 +9,7 @@ use handstamp_core::{
     rules::write,
 };
 
-use super::{Presence, Visit};
+use super::{Open, Presence, Visit};
 use crate::{
     Error,
     manager::{Lock, Run},
@@ -135,7 +137,12 @@ impl Visit {
 
     async fn save_with_cookie(&self, run: Run, save: Save) -> Result<Presence, Error> {
         let before = save.old.as_ref().map(|held| held.handle);
+        let tie = |open: &Arc<Open>| Some(open.record.tie.as_ref()?.device());
+        let earlier_tie = self.state().open().and_then(tie);
         let presence = self.resolve(run, Intent::Save(Box::new(save))).await?;
+        if presence.open().and_then(tie) != earlier_tie {
+            self.state().offers_binding = true;
+        }
         if presence.handle() != before {
             self.state().renew = Renew::IfDue;
         }

@@ -35,6 +35,12 @@ impl Visit {
                 .entry(header::STRICT_TRANSPORT_SECURITY)
                 .or_insert_with(|| hsts.clone());
         }
+        if let Some(rules) = &settings.binding {
+            self.ask_for_proof(rules, headers);
+            if matches!(self.state().cookies.id, Outgoing::Set { .. }) {
+                self.offer_binding(rules, headers);
+            }
+        }
         let mut state = self.state();
         if state.presence.is_none() {
             return;

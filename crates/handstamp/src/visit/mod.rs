@@ -1,10 +1,13 @@
 //! One request's dealings with its session, from arrival to reply.
 
+mod binding;
 mod commit;
 mod csrf;
 mod headers;
 mod lock;
 mod open;
+#[cfg(feature = "device-binding")]
+mod refresh;
 mod reply;
 mod view;
 
@@ -15,7 +18,7 @@ pub(crate) use commit::Draft;
 use handstamp_core::{
     data::Changes,
     id::Seed,
-    plan::{Caller, Cookies, Entry, Held, Intent, Phase, Renew},
+    plan::{Caller, Cookies, Entry, Held, Intent, Phase, Refusal, Renew},
     record::{Record, SessionRecord},
     request::Request,
     rules::csrf::{Outcome, check},
@@ -144,6 +147,11 @@ pub(crate) struct State {
     /// The ID in the request's form.
     pub(crate) id_field: Option<String>,
     pub(crate) variables: Vec<(String, String)>,
+    /// Whether it has logged in with a new tie, so that its reply asks for the device's key.
+    offers_binding: bool,
+    /// Where that key is to be registered, if the settings name no path.
+    pub(crate) binding_path: Option<String>,
+    retry: Option<binding::Retry>,
 }
 
 impl State {
@@ -253,6 +261,11 @@ impl Visit {
             Some(Err(why)) => state.presence = Some(Presence::Absent(why)),
             None => {}
         }
+        state.retry = match outcome.refusal {
+            Some(Refusal::ProofExpired) => Some(binding::Retry::ProofExpired),
+            Some(Refusal::ProofOnItsWay) => Some(binding::Retry::ProofOnItsWay),
+            _ => state.retry,
+        };
         if let Some(id) = outcome.id {
             state.cookies.id = id;
         }

@@ -2,10 +2,11 @@
 
 use handstamp_core::{
     carry::{self, Presented},
+    device,
     id::Id,
     plan::{Activity, Entry, Held, Intent, Phase, Tombstone},
-    record::Record,
-    rules::{activity, arrival},
+    record::{Record, SessionRecord},
+    rules::{activity, arrival, binding},
 };
 
 use super::{Presence, Visit};
@@ -79,6 +80,7 @@ impl Visit {
             ..
         }) = &entry
             && arrival::is_routine(session, &id, activity, self.at())
+            && self.has_routine_proof(session)
         {
             let held = Held {
                 handle,
@@ -93,6 +95,13 @@ impl Visit {
             self.resolve(run, Intent::Open(activity)).await
         })
         .await
+    }
+
+    fn has_routine_proof(&self, session: &SessionRecord) -> bool {
+        let tied = self.settings().binding.as_ref().zip(session.tie.as_ref());
+        tied.is_none_or(|(rules, tie)| {
+            binding::is_routine(tie, &device::proofs(rules, &self.0.request), self.at())
+        })
     }
 
     /// Ends this request's login without its lock.

@@ -1,0 +1,66 @@
+//! Proofs and challenges. Each is a moment with a tag, so that neither needs to be stored.
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use hmac::Mac;
+
+use crate::{
+    id::{Purpose, Secret},
+    time::Millis,
+};
+
+const VERSION: u8 = 1;
+const TAG: usize = 9;
+const LEN: usize = 27;
+
+/// What a [`Stamped`] is for. One kind never passes for another.
+#[derive(Debug, Clone, Copy)]
+pub enum Kind {
+    /// A proof, which ends at its moment.
+    Proof,
+    /// The challenge of a registration, which ends at its moment.
+    Registration,
+    /// The challenge of a refresh, which was made at its moment.
+    Refresh,
+}
+
+impl Kind {
+    fn purpose(self) -> Purpose {
+        match self {
+            Self::Proof => Purpose::Proof,
+            Self::Registration => Purpose::Registration,
+            Self::Refresh => Purpose::Refresh,
+        }
+    }
+}
+
+/// `version | moment | tag`. It has no `Debug`: it is a secret.
+#[derive(Clone)]
+pub struct Stamped([u8; LEN]);
+
+impl Stamped {
+    /// The text of a new one.
+    pub fn mint(secret: &Secret, kind: Kind, moment: Millis) -> String {
+        let mut bytes = [VERSION; LEN];
+        bytes[1..TAG].copy_from_slice(&moment.to_be_bytes());
+        let tag = secret.mac(kind.purpose(), &bytes[..TAG]).finalize();
+        bytes[TAG..].copy_from_slice(&tag.into_bytes()[..LEN - TAG]);
+        URL_SAFE_NO_PAD.encode(bytes)
+    }
+
+    /// Reads text that has the right shape. That says nothing of who made it.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let mut bytes = [0; LEN];
+        let is_whole =
+            text.len() == LEN / 3 * 4 && URL_SAFE_NO_PAD.decode_slice(text, &mut bytes) == Ok(LEN);
+        (is_whole && bytes[0] == VERSION).then_some(Self(bytes))
+    }
+
+    /// Its moment, if it was made with this secret as this kind.
+    pub fn moment(&self, secret: &Secret, kind: Kind) -> Option<Millis> {
+        let mac = secret.mac(kind.purpose(), &self.0[..TAG]);
+        mac.verify_truncated_left(&self.0[TAG..]).ok()?;
+        Some(Millis::from_be_bytes(std::array::from_fn(|i| {
+            self.0[1 + i]
+        })))
+    }
+}

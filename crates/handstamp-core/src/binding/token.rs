@@ -1,0 +1,108 @@
+//! The JSON Web Token in which a browser signs a challenge.
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use ring::signature::{
+    ECDSA_P256_SHA256_FIXED, RSA_PKCS1_2048_8192_SHA256, RsaPublicKeyComponents, UnparsedPublicKey,
+};
+use serde::{Deserialize, de::IgnoredAny};
+
+use crate::record::PublicKey;
+
+/// One with an RSA key of 8,192 bits is about 3,400 bytes long.
+const MAX_LENGTH: usize = 4096;
+
+#[derive(Deserialize, Clone, Copy)]
+enum Algorithm {
+    #[serde(rename = "ES256")]
+    Es256,
+    #[serde(rename = "RS256")]
+    Rs256,
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "kty")]
+enum Jwk {
+    #[serde(rename = "EC")]
+    Curve { crv: String, x: String, y: String },
+    #[serde(rename = "RSA")]
+    Rsa { n: String, e: String },
+}
+
+#[derive(Deserialize)]
+struct Header {
+    alg: Algorithm,
+    typ: String,
+    jwk: Option<Jwk>,
+    crit: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+struct Claims {
+    jti: String,
+}
+
+/// A token that has the right shape. It has no `Debug`: it can be exchanged for a proof.
+pub struct Token<'a> {
+    header: Header,
+    claims: Claims,
+    signed: &'a [u8],
+    signature: Vec<u8>,
+}
+
+fn decode(text: impl AsRef<[u8]>) -> Option<Vec<u8>> {
+    URL_SAFE_NO_PAD.decode(text).ok()
+}
+
+/// A header's value without its quotes. The draft has them, and Chromium has not.
+pub fn unquoted(text: &[u8]) -> &[u8] {
+    let inner = text
+        .strip_prefix(b"\"")
+        .and_then(|rest| rest.strip_suffix(b"\""));
+    inner.unwrap_or(text)
+}
+
+impl<'a> Token<'a> {
+    /// Reads the value of `Secure-Session-Response`. It refuses any algorithm but ES256 and RS256.
+    pub fn parse(text: &'a [u8]) -> Option<Self> {
+        let text = Some(unquoted(text)).filter(|text| text.len() <= MAX_LENGTH)?;
+        let parts: Vec<_> = text.split(|&byte| byte == b'.').collect();
+        let [header, claims, signature] = parts[..] else {
+            return None;
+        };
+        let token = Self {
+            signed: &text[..header.len() + 1 + claims.len()],
+            header: serde_json::from_slice(&decode(header)?).ok()?,
+            claims: serde_json::from_slice(&decode(claims)?).ok()?,
+            signature: decode(signature)?,
+        };
+        (token.header.typ == "dbsc+jwt" && token.header.crit.is_none()).then_some(token)
+    }
+
+    /// The key that it brings. Only a registration may believe in that.
+    pub fn own_key(&self) -> Option<PublicKey> {
+        match self.header.jwk.as_ref()? {
+            Jwk::Curve { crv, x, y } if crv == "P-256" => {
+                let half = |text| decode(text).filter(|bytes| bytes.len() == 32);
+                Some(PublicKey::Es256([vec![4], half(x)?, half(y)?].concat()))
+            }
+            Jwk::Curve { .. } => None,
+            Jwk::Rsa { n, e } => Some(PublicKey::Rs256(decode(n)?, decode(e)?)),
+        }
+    }
+
+    /// Its challenge, if this key has signed it.
+    pub fn challenge_signed_by(&self, key: &PublicKey) -> Option<&str> {
+        let (message, signature) = (self.signed, &self.signature);
+        let verified =
+            match (key, self.header.alg) {
+                (PublicKey::Es256(point), Algorithm::Es256) => {
+                    UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point)
+                        .verify(message, signature)
+                }
+                (PublicKey::Rs256(n, e), Algorithm::Rs256) => RsaPublicKeyComponents { n, e }
+                    .verify(&RSA_PKCS1_2048_8192_SHA256, message, signature),
+                _ => return None,
+            };
+        verified.ok().map(|()| &self.claims.jti[..])
+    }
+}

@@ -1,0 +1,66 @@
+//! What a request shows of its device.
+
+use crate::{
+    binding::{Rules, Stamped},
+    carry,
+    id::named_handle,
+    record::ProofCookie,
+    request::Request,
+    settings::Settings,
+};
+
+/// Bounds the work for planted cookies.
+const MAX_PROOFS: usize = 4;
+
+/// What the rules know of a request's device. The default is for a site without device binding.
+#[derive(Default)]
+pub struct Device {
+    /// Those of its proofs that have the right shape.
+    pub proofs: Vec<Stamped>,
+    /// Whether the browser says that it could not reach us for a proof.
+    pub had_outage: bool,
+    /// Whether it is a browser's, and has not been sent round once already.
+    pub may_retry: bool,
+    /// The cookie that a binding would have, if one can be offered.
+    pub cookie: Option<ProofCookie>,
+}
+
+/// A request's proofs.
+pub fn proofs(rules: &Rules, request: &Request) -> Vec<Stamped> {
+    let texts = request.cookies(rules.cookie.name());
+    texts.filter_map(Stamped::parse).take(MAX_PROOFS).collect()
+}
+
+/// A browser fetches proofs only for the origin that it registered at. A cookie that is shared with a
+/// parent domain would arrive elsewhere without one.
+fn cookie(rules: &Rules, settings: &Settings, request: &Request) -> Option<ProofCookie> {
+    let origin = settings.site.origin(request)?;
+    if (rules.cookie.domain()).is_some_and(|domain| origin.host_str() != Some(domain)) {
+        return None;
+    }
+    let line = rules.cookie.set_raw("").ok()?;
+    let line = line.to_str().ok()?;
+    // Browsers keep one binding of a name for a whole site, so it must tell its apps apart.
+    let app = named_handle("binding", format!("{origin} {line}").as_bytes());
+    Some(ProofCookie {
+        identifier: format!("hs-{app:.16}"),
+        name: rules.cookie.name().into(),
+        attributes: line.split_once("; ")?.1.into(),
+    })
+}
+
+impl Device {
+    pub(crate) fn of(settings: &Settings, request: &Request) -> Self {
+        let Some(rules) = &settings.binding else {
+            return Self::default();
+        };
+        let by_cookie = carry::by_cookie(settings, request);
+        let was_retried = request.cookies(rules.retry_cookie.name()).next().is_some();
+        Self {
+            proofs: proofs(rules, request),
+            had_outage: request.had_refresh_outage,
+            may_retry: by_cookie && request.has_fetch_dest && !was_retried,
+            cookie: cookie(rules, settings, request).filter(|_| by_cookie),
+        }
+    }
+}

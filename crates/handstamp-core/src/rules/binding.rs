@@ -1,0 +1,201 @@
+//! When a login is bound to a device, and what a request without a proof gets.
+//!
+//! A credential of a bound login counts only beside a fresh proof. Without one it is as if it had not
+//! come: it opens nothing, ends nothing and accuses nobody.
+
+use crate::{
+    binding::{Kind, Stamped},
+    id::Handle,
+    life::{Absence, Authentication},
+    login::list_of,
+    plan::{Facts, Need, Notice, Plan, Refusal, Step, User},
+    record::{DeviceRecord, KeyRecord, Record, SessionRecord, Tie, TieStage},
+    time::{Millis, Moment},
+};
+
+/// How long after a login its browser may register a key.
+const OFFER: Millis = 60_000;
+/// Bounds the lists that a refresh reads.
+const MAX_LISTS: usize = 4;
+
+/// What a request lacks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lack {
+    /// Its proof has just run out. A browser that is rid of that one fetches another.
+    Expired,
+    /// It may have left before the browser had its first proof.
+    Early,
+    /// The browser says that it could not reach us for one.
+    Outage,
+    /// It has none, and nothing suggests that it will.
+    Proof,
+}
+
+/// When the best of these proofs for this tie ends.
+fn proof_end(tie: &Tie, proofs: &[Stamped]) -> Option<Millis> {
+    let ends = proofs
+        .iter()
+        .map(|proof| proof.moment(&tie.secret, Kind::Proof));
+    ends.flatten().max()
+}
+
+fn has_proof(tie: &Tie, proofs: &[Stamped], at: Moment<'_>) -> bool {
+    proof_end(tie, proofs).is_some_and(|end| at.arrived < end)
+}
+
+/// Whether a request with these proofs needs no plan for its session's tie.
+pub fn is_routine(tie: &Tie, proofs: &[Stamped], at: Moment<'_>) -> bool {
+    tie.is_confirmed() && has_proof(tie, proofs, at)
+}
+
+fn device<'a>(tie: &Tie, facts: &'a Facts) -> Result<Option<&'a DeviceRecord>, Need> {
+    Ok(facts.record(tie.device())?.and_then(Record::as_device))
+}
+
+/// Since when the login needs proofs. A registration alone is not enough: its reply may not have worked.
+fn confirmed(tie: &Tie, facts: &Facts) -> Result<Option<Millis>, Need> {
+    Ok(match tie.stage {
+        TieStage::Confirmed(since) => Some(since),
+        // A record that cannot be read must not unbind its login.
+        _ if facts.damage(tie.device())?.is_some() => Some(0),
+        _ => device(tie, facts)?.and_then(|device| device.confirmed),
+    })
+}
+
+/// What keeps the request from using a credential of this record, if anything.
+pub(super) fn lack(tie: Option<&Tie>, facts: &Facts) -> Result<Option<Lack>, Need> {
+    let (at, caller) = (facts.at(), &facts.caller);
+    let is_lacking = |tie: &&Tie| !has_proof(tie, &caller.device.proofs, at);
+    let Some(tie) = tie
+        .filter(|_| facts.settings.binding.is_some())
+        .filter(is_lacking)
+    else {
+        return Ok(None);
+    };
+    let Some(since) = confirmed(tie, facts)? else {
+        return Ok(None);
+    };
+    let is_recent = |moment| at.arrived < at.graces_after(moment, 1) || caller.is_upload();
+    Ok(Some(match proof_end(tie, &caller.device.proofs) {
+        _ if caller.device.had_outage => Lack::Outage,
+        Some(end) if caller.by_cookie && is_recent(end) => Lack::Expired,
+        None if caller.device.may_retry && is_recent(since) => Lack::Early,
+        _ => Lack::Proof,
+    }))
+}
+
+/// The answer to a request whose credential of this record lacks its proof.
+pub(super) fn answer(handle: Handle, lack: Lack) -> Plan {
+    match lack {
+        Lack::Proof => Plan::done(vec![
+            Step::Tell(Notice::ProofMissing(handle)),
+            Step::HoldNothing(Some(Absence::ProofMissing)),
+        ]),
+        Lack::Expired => Plan::refuse(Vec::new(), Refusal::ProofExpired),
+        Lack::Early => Plan::refuse(Vec::new(), Refusal::ProofOnItsWay),
+        Lack::Outage => Plan::refuse(Vec::new(), Refusal::ProofUnavailable),
+    }
+}
+
+/// Brings the tie of an accepted credential up to date. One that no browser has taken up is dropped.
+pub(super) fn note(
+    own: &mut Option<Box<Tie>>,
+    handle: Handle,
+    facts: &Facts,
+) -> Result<Vec<Step>, Need> {
+    let mut steps = Vec::new();
+    let Some(tie) = own.as_mut() else {
+        return Ok(steps);
+    };
+    let TieStage::Offered(until, _) = tie.stage else {
+        return Ok(steps);
+    };
+    match device(tie, facts)? {
+        // The margin is for a registration that is being stored, or a server whose clock is behind.
+        None if facts.now >= until.saturating_add(OFFER) => *own = None,
+        Some(DeviceRecord {
+            confirmed: Some(since),
+            ..
+        }) => tie.stage = TieStage::Confirmed(*since),
+        Some(device) if has_proof(tie, &facts.caller.device.proofs, facts.at()) => {
+            let confirmed = DeviceRecord {
+                confirmed: Some(facts.now),
+                ..device.clone()
+            };
+            steps.push(facts.note(tie.device(), confirmed)?);
+            steps.push(Step::Tell(Notice::DeviceBound(handle)));
+            tie.stage = TieStage::Confirmed(facts.now);
+        }
+        _ => {}
+    }
+    Ok(steps)
+}
+
+/// Passes a change of a session's tie on to its key, so that a list shows a remembered login as it is.
+pub(super) fn tell_key(
+    before: &SessionRecord,
+    after: &SessionRecord,
+    facts: &Facts,
+) -> Result<Option<Step>, Need> {
+    let Some(handle) = after.key.filter(|_| before.tie != after.tie) else {
+        return Ok(None);
+    };
+    let told = |key: &KeyRecord| KeyRecord {
+        tie: after.tie.clone(),
+        ..key.clone()
+    };
+    let key = facts.key(handle)?.filter(|key| key.tie == before.tie);
+    key.map(|key| facts.note(handle, told(key))).transpose()
+}
+
+/// The tie of a session that replaces `old`. Only credentials get an offer, and not even they can
+/// change the key of a login that has one.
+pub(super) fn of_successor(
+    old: Option<&SessionRecord>,
+    user: &User,
+    facts: &Facts,
+) -> Result<Option<Box<Tie>>, Need> {
+    let earlier = old.and_then(|old| old.tie.clone());
+    let identity = match user {
+        User::Nobody => return Ok(None),
+        User::LogIn(identity) if identity.by == Authentication::Credentials => identity,
+        _ => return Ok(earlier),
+    };
+    if let Some(tie) = earlier.filter(|_| old.and_then(SessionRecord::user) == Some(&identity.user))
+        && confirmed(&tie, facts)?.is_some()
+    {
+        return Ok(Some(tie));
+    }
+    let Some(cookie) = facts.caller.device.cookie.clone() else {
+        return Ok(None);
+    };
+    Ok(Some(Box::new(Tie {
+        secret: facts.random()?.session.clone(),
+        stage: TieStage::Offered(facts.now.saturating_add(OFFER), cookie),
+    })))
+}
+
+/// Until when the device of this session may be needed: by its key, and by the last session of that.
+pub(super) fn needed_until(session: &SessionRecord, at: Moment<'_>) -> Millis {
+    let login = (session.identity.as_ref()).map_or(at.now, |identity| identity.at);
+    let last_start = (session.life.deadline).max(login.saturating_add(at.timing.remember));
+    last_start.saturating_add(session.limits.absolute(at.timing))
+}
+
+/// Lets the device's record outlast a successor that keeps its tie, and lead to it.
+pub(super) fn follow(session: &SessionRecord, facts: &Facts) -> Result<Option<Step>, Need> {
+    let Some((tie, user)) = session.tie.as_ref().zip(session.user()) else {
+        return Ok(None);
+    };
+    let Some(device) = device(tie, facts)? else {
+        return Ok(None);
+    };
+    let mut next = device.clone();
+    next.expires = next.expires.max(needed_until(session, facts.at()));
+    next.lists.retain(|&list| list != list_of(user));
+    next.lists.insert(0, list_of(user));
+    next.lists.truncate(MAX_LISTS);
+    (next != *device)
+        .then(|| facts.note(tie.device(), next))
+        .transpose()
+}

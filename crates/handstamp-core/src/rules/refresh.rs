@@ -1,0 +1,103 @@
+//! A browser's registration of its key, and its requests for proofs. Both may come without cookies.
+
+use super::binding::needed_until;
+use crate::{
+    binding::{Kind, Stamped, token::Token},
+    id::Secret,
+    life::Lifespan,
+    login::list_of,
+    record::{DeviceRecord, PublicKey, Record, SessionRecord, TieStage},
+    time::{Millis, Moment},
+};
+
+/// How long a browser has to sign a challenge.
+const CHALLENGE: Millis = 60_000;
+
+/// Why a registration or a refresh gets no proof.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    /// The token is too long, of the wrong shape, or of another algorithm.
+    Token,
+    /// It is not signed by the right key.
+    Signature,
+    /// Its challenge is too old, or not one that we made for this.
+    Challenge,
+    /// The login is over, or takes no key any more.
+    NotOffered,
+}
+
+impl Fault {
+    /// A stable word for logs.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Token => "token",
+            Self::Signature => "signature",
+            Self::Challenge => "challenge",
+            Self::NotOffered => "not_offered",
+        }
+    }
+}
+
+fn signed_moment(
+    token: &Token<'_>,
+    key: &PublicKey,
+    secret: &Secret,
+    kind: Kind,
+) -> Result<Millis, Fault> {
+    let challenge = token.challenge_signed_by(key).ok_or(Fault::Signature)?;
+    let stamped = Stamped::parse(challenge.as_bytes());
+    (stamped.and_then(|stamped| stamped.moment(secret, kind))).ok_or(Fault::Challenge)
+}
+
+/// The record for a registration. It must only ever be created, so that the first key stays.
+pub fn register(
+    session: &SessionRecord,
+    token: &[u8],
+    at: Moment<'_>,
+) -> Result<DeviceRecord, Fault> {
+    let token = Token::parse(token).ok_or(Fault::Token)?;
+    let key = token.own_key().ok_or(Fault::Token)?;
+    let (Some(tie), Some(user), None) = (&session.tie, session.user(), session.life.ended) else {
+        return Err(Fault::NotOffered);
+    };
+    let TieStage::Offered(_, cookie) = &tie.stage else {
+        return Err(Fault::NotOffered);
+    };
+    if at.now >= signed_moment(&token, &key, &tie.secret, Kind::Registration)? {
+        return Err(Fault::Challenge);
+    }
+    Ok(DeviceRecord {
+        secret: tie.secret.clone(),
+        key,
+        cookie: cookie.clone(),
+        lists: vec![list_of(user)],
+        confirmed: None,
+        expires: needed_until(session, at),
+    })
+}
+
+/// Whether this record keeps the device's login going. It is judged by its own limits alone, since a
+/// PHP app has not set its limits yet.
+pub fn needs_device(record: &Record, device: &DeviceRecord, now: Millis) -> bool {
+    let goes_on = |life: &Lifespan| {
+        life.over(life.expires(Millis::MAX, Millis::MAX), now)
+            .is_none()
+    };
+    record.tie().is_some_and(|tie| tie.secret == device.secret)
+        && record.life().is_some_and(goes_on)
+}
+
+/// When the proof for this token ends. That counts from its challenge, so sending it again gains nothing.
+pub fn refresh(
+    device: &DeviceRecord,
+    token: &[u8],
+    life: Millis,
+    now: Millis,
+) -> Result<Millis, Fault> {
+    let token = Token::parse(token).ok_or(Fault::Token)?;
+    let made = signed_moment(&token, &device.key, &device.secret, Kind::Refresh)?;
+    if now >= made.saturating_add(CHALLENGE.min(life / 2)) {
+        return Err(Fault::Challenge);
+    }
+    Ok(made.saturating_add(life))
+}

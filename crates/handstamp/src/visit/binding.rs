@@ -1,0 +1,88 @@
+//! The headers of device binding on ordinary replies.
+
+use handstamp_core::{
+    binding::{Kind, REGISTER, Rules, Stamped},
+    cache,
+    record::TieStage,
+};
+use http::{HeaderMap, HeaderValue, header};
+
+use super::{Presence, Visit};
+use crate::Absence;
+
+/// Why a request is sent round once more.
+#[derive(Clone, Copy)]
+pub(crate) enum Retry {
+    ProofExpired,
+    ProofOnItsWay,
+}
+
+/// A path as a reference that stays on this origin.
+pub(super) fn local(path: &str) -> String {
+    let start = if path.starts_with("//") || path.starts_with("/\\") {
+        "/."
+    } else {
+        ""
+    };
+    format!("{start}{path}")
+}
+
+impl Visit {
+    /// Asks the browser to register a key, if this request has logged it in.
+    pub(super) fn offer_binding(&self, rules: &Rules, headers: &mut HeaderMap) {
+        let state = self.state();
+        let Some(open) = state.open().filter(|_| state.offers_binding) else {
+            return;
+        };
+        let Some((secret, TieStage::Offered(until, _))) = open
+            .record
+            .tie
+            .as_ref()
+            .map(|tie| (&tie.secret, &tie.stage))
+        else {
+            return;
+        };
+        let chosen = (rules.registration_path.clone()).or(state.binding_path.clone());
+        let path = chosen
+            .unwrap_or_else(|| format!("{}/_handstamp", rules.cookie.path().trim_end_matches('/')));
+        let offer = format!(
+            "(ES256 RS256);path=\"{}?{REGISTER}={}\";challenge=\"{}\"",
+            local(&path),
+            open.held.handle,
+            Stamped::mint(secret, Kind::Registration, *until)
+        );
+        if let Ok(mut offer) = HeaderValue::try_from(offer) {
+            offer.set_sensitive(true);
+            headers.append("secure-session-registration", offer);
+        }
+    }
+
+    /// A browser fetches a proof only when it has none. Each redirect changes a cookie, so none repeats.
+    pub(super) fn ask_for_proof(&self, rules: &Rules, headers: &mut HeaderMap) {
+        let state = self.state();
+        let request = &self.0.request;
+        let is_missing = matches!(
+            state.presence,
+            Some(Presence::Absent(Some(Absence::ProofMissing)))
+        );
+        let cookie = match state.retry {
+            Some(Retry::ProofOnItsWay) => rules.retry_cookie.set_raw("1"),
+            Some(Retry::ProofExpired) => rules.cookie.delete(),
+            None if is_missing && request.cookies(rules.cookie.name()).next().is_some() => {
+                rules.cookie.delete()
+            }
+            None => return,
+        };
+        if let Ok(cookie) = cookie {
+            headers.append(header::SET_COOKIE, cookie);
+            cache::forbid_sharing(headers);
+        }
+        let target = request
+            .uri
+            .path_and_query()
+            .filter(|_| state.retry.is_some());
+        if let Some(Ok(target)) = target.map(|target| local(target.as_str()).try_into()) {
+            headers.entry(header::LOCATION).or_insert(target);
+        }
+    }
+}
