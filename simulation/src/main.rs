@@ -7,7 +7,8 @@ use handstamp_simulation::{
     history::{self, History, Tally},
 };
 
-const USAGE: &str = "usage: simulate honest|robbed COUNT [FIRST_SEED], or simulate explore";
+const USAGE: &str =
+    "usage: simulate honest|robbed|bound|bound-robbed COUNT [FIRST_SEED], or simulate explore";
 
 fn play(generate: fn(u64) -> History, count: u64, first: u64) -> Result<String, String> {
     let threads = thread::available_parallelism().map_or(1, |threads| threads.get() as u64);
@@ -41,6 +42,10 @@ fn run(arguments: &[&str]) -> Result<String, String> {
         }
         ["honest", count, first @ ..] if first.len() < 2 => (history::honest, count, first.first()),
         ["robbed", count, first @ ..] if first.len() < 2 => (history::robbed, count, first.first()),
+        ["bound", count, first @ ..] if first.len() < 2 => (history::bound, count, first.first()),
+        ["bound-robbed", count, first @ ..] if first.len() < 2 => {
+            (history::bound_and_robbed, count, first.first())
+        }
         _ => return Err(USAGE.into()),
     };
     play(

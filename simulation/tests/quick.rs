@@ -21,6 +21,24 @@ fn thieves_lose_access_within_the_bounds() {
 }
 
 #[test]
+fn bound_browsers_come_to_no_harm() {
+    let tally = history::check(history::bound, 0..3000).unwrap();
+    assert!(
+        tally.bound_requests > tally.requests / 2,
+        "too few are bound: {tally:?}"
+    );
+}
+
+#[test]
+fn a_copy_of_a_bound_jar_ends_with_its_proof() {
+    let tally = history::check(history::bound_and_robbed, 0..1050).unwrap();
+    assert!(
+        tally.thieves_in > tally.histories / 4,
+        "too few get in at all: {tally:?}"
+    );
+}
+
+#[test]
 fn every_history_of_a_small_world_keeps_the_promises() {
     for world in WORLDS {
         assert!(world.explore().unwrap() > 1000, "{}", world.name);

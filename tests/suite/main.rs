@@ -5,6 +5,7 @@ mod support;
 
 mod accounts;
 mod audit;
+mod binding;
 mod check;
 mod chromium;
 mod command;

@@ -21,6 +21,8 @@ pub struct Device {
     pub had_outage: bool,
     /// Whether it is a browser's, and has not been sent round once already.
     pub may_retry: bool,
+    /// Whether it has been sent round once already.
+    pub was_retried: bool,
     /// The cookie that a binding would have, if one can be offered.
     pub cookie: Option<ProofCookie>,
 }
@@ -41,7 +43,9 @@ fn cookie(rules: &Rules, settings: &Settings, request: &Request) -> Option<Proof
     let line = rules.cookie.set_raw("").ok()?;
     let line = line.to_str().ok()?;
     // Browsers keep one binding of a name for a whole site, so it must tell its apps apart.
-    let app = named_handle("binding", format!("{origin} {line}").as_bytes());
+    // The scheme is left out: behind a proxy it is a guess, which differs from one login to the next.
+    let (host, port) = (origin.host_str()?, origin.port().unwrap_or_default());
+    let app = named_handle("binding", format!("{host}:{port} {line}").as_bytes());
     Some(ProofCookie {
         identifier: format!("hs-{app:.16}"),
         name: rules.cookie.name().into(),
@@ -60,6 +64,7 @@ impl Device {
             proofs: proofs(rules, request),
             had_outage: request.had_refresh_outage,
             may_retry: by_cookie && request.has_fetch_dest && !was_retried,
+            was_retried,
             cookie: cookie(rules, settings, request).filter(|_| by_cookie),
         }
     }

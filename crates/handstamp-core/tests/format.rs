@@ -12,8 +12,11 @@ use handstamp_core::{
     incident::{Report, TheftReason},
     life::{Absence, Authentication, Client, Ending, Identity, OwnLimits},
     lifecycle::Stage,
-    login::LoginId,
-    record::{HandedOut, KeyRecord, KeyUse, Record, Replacement, SessionRecord, Started},
+    login::{LoginId, list_of},
+    record::{
+        DeviceRecord, HandedOut, KeyRecord, KeyUse, ProofCookie, PublicKey, Record, Replacement,
+        SessionRecord, Started, Tie, TieStage,
+    },
     rules::incidents::surplus,
     time::Moment,
 };
@@ -232,7 +235,6 @@ proptest! {
     }
 }
 
-/// The file holds a session's head and a key's, in hexadecimal. It is never written again.
 #[test]
 fn heads_of_format_3_keep_their_limits() {
     let limits = OwnLimits {
@@ -243,14 +245,53 @@ fn heads_of_format_3_keep_their_limits() {
     if let [Record::Session(session), Record::Key(key)] = &mut expected {
         (session.limits, key.limits) = (limits, limits);
     }
-    let stored = std::fs::read_to_string(concat!(
-        env!("CARGO_MANIFEST_DIR"),
-        "/../../tests/fixtures/v3/heads.txt"
-    ));
-    let open = |line| Record::decode(&hex::decode(line).unwrap()).unwrap();
-    assert_eq!(
-        stored.unwrap().lines().map(open).collect::<Vec<_>>(),
-        expected
-    );
+    assert_eq!(stored_heads("v3"), expected);
     assert_eq!(Record::decode(&expected[0].encode()).unwrap(), expected[0]);
+}
+
+#[test]
+fn heads_of_format_4_keep_their_ties() {
+    let secret = Secret::new([2; 32]);
+    let cookie = ProofCookie {
+        identifier: "hs-1".into(),
+        name: "id-proof".into(),
+        attributes: "Path=/".into(),
+    };
+    let tie = |stage| {
+        Some(Box::new(Tie {
+            secret: secret.clone(),
+            stage,
+        }))
+    };
+    let mut expected = records(1 << 10).to_vec();
+    if let [Record::Session(session), Record::Key(key)] = &mut expected[..] {
+        session.tie = tie(TieStage::Offered(9, cookie.clone()));
+        key.tie = tie(TieStage::Confirmed(7));
+    }
+    for key in [
+        PublicKey::Es256(vec![4; 65]),
+        PublicKey::Rs256(vec![5; 8], vec![1, 0, 1]),
+    ] {
+        expected.push(
+            DeviceRecord {
+                secret: secret.clone(),
+                key,
+                cookie: cookie.clone(),
+                lists: vec![list_of("ann")],
+                confirmed: Some(7),
+                expires: 99,
+            }
+            .into(),
+        );
+    }
+    assert_eq!(stored_heads("v4"), expected);
+}
+
+/// Each of these files holds heads in hexadecimal, and is never written again.
+fn stored_heads(version: &str) -> Vec<Record> {
+    let root = env!("CARGO_MANIFEST_DIR");
+    let stored =
+        std::fs::read_to_string(format!("{root}/../../tests/fixtures/{version}/heads.txt"));
+    let open = |line| Record::decode(&hex::decode(line).unwrap()).unwrap();
+    stored.unwrap().lines().map(open).collect()
 }

@@ -118,7 +118,9 @@ impl From<Refusal> for Error {
             Refusal::TooManyCookies => Self::TooManyCookies,
             Refusal::TooManyLogins => Self::TooManySessions,
             Refusal::Ended => Self::Ended,
-            Refusal::ProofExpired | Refusal::ProofOnItsWay => Self::ProofNeeded,
+            Refusal::ProofExpired | Refusal::ProofExpiredInUpload | Refusal::ProofOnItsWay => {
+                Self::ProofNeeded
+            }
             Refusal::ProofUnavailable => Self::ProofUnavailable,
             Refusal::ReplySent => Self::ReplySent,
             Refusal::Unreadable(handle, damage) => Self::unreadable(handle)(damage),

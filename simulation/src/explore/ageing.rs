@@ -63,7 +63,7 @@ pub(super) fn age(record: &mut Record, tick: Millis, settings: &Settings) {
                 .iter_mut()
                 .for_each(|opened| older(opened, grace));
         }
-        Record::Incident(_) | Record::Pointer(_) => {}
+        Record::Incident(_) | Record::Pointer(_) | Record::Device(_) => {}
     }
 }
 
@@ -149,7 +149,7 @@ impl Names {
                 &mut session.ids
             }
             Record::Key(key) => &mut key.keys,
-            Record::Incident(_) | Record::Pointer(_) => return,
+            Record::Incident(_) | Record::Pointer(_) | Record::Device(_) => return,
         };
         self.nonce(&mut line.previous);
         if let Stage::Seen(Some((nonce, _))) | Stage::Kept(nonce, _) | Stage::Pinned(nonce) =

@@ -3,7 +3,8 @@
 use fastrand::Rng;
 
 use super::script::{
-    Attempt, Carry, DISK_LAG, Event, GRACE, History, Key, Mishap, Op, RENEW, Request, Thief,
+    Attempt, Carry, DISK_LAG, Event, GRACE, History, Key, Mishap, Op, PROOF_LIFE, RENEW, Request,
+    Thief,
 };
 
 /// The longest that the owner leaves between requests while a thief is about, with their delays.
@@ -165,6 +166,7 @@ pub fn honest(seed: u64) -> History {
         seed,
         idle: pick(random, &[(1, HOUR / 2), (2, 240 * HOUR)]),
         keeps_id: random.u8(..3) == 0,
+        is_bound: false,
         thief: None,
         events,
     }
@@ -283,7 +285,46 @@ pub fn robbed(seed: u64) -> History {
         seed,
         idle: HOUR / 2,
         keeps_id: false,
+        is_bound: false,
         thief: Some(thief),
         events: events.collect(),
+    }
+}
+
+/// An honest history in a browser that binds its logins.
+pub fn bound(seed: u64) -> History {
+    History {
+        is_bound: true,
+        ..honest(seed)
+    }
+}
+
+/// A thief copies every cookie of a bound browser. In some histories the owner never returns. In
+/// others he comes only once his proof has ended, and she must then be as well off as without him.
+pub fn bound_and_robbed(seed: u64) -> History {
+    let mut history = robbed(seed);
+    let (is_late, is_alone) = (seed.is_multiple_of(3), seed % 3 == 1);
+    // The binding counts once its first proof has come back.
+    history.events.insert(1, (1000, plain(Op::Read)));
+    let mut since_copy = None;
+    let mut skipped = 0;
+    history.events.retain_mut(|(pause, event)| {
+        since_copy = since_copy.map(|time| time + *pause);
+        let stays = match event {
+            Event::Copy(carry) => {
+                (*carry, since_copy) = (Carry::Both, Some(0));
+                true
+            }
+            Event::Theft(_) => !is_late || since_copy > Some(PROOF_LIFE + 1000),
+            _ => !is_alone || since_copy.is_none(),
+        };
+        *pause += std::mem::take(&mut skipped);
+        skipped = if stays { 0 } else { *pause };
+        stays
+    });
+    History {
+        is_bound: true,
+        thief: history.thief.filter(|_| !is_late),
+        ..history
     }
 }

@@ -3,6 +3,7 @@
 //! An honest history must raise no alarm, lose no write that was answered 200, and log nobody out
 //! without an [`Excuse`]. In a history with a thief, he must lose access within the documented bounds.
 
+mod device;
 mod generate;
 mod owner;
 mod play;
@@ -13,7 +14,7 @@ mod thief;
 
 use std::{collections::BTreeMap, fmt, ops::Range};
 
-pub use generate::{honest, robbed};
+pub use generate::{bound, bound_and_robbed, honest, robbed};
 pub use owner::Excuse;
 pub use script::{History, Thief};
 
@@ -30,6 +31,8 @@ pub struct Tally {
     pub checked: u64,
     /// How often checking stopped until the next login, by reason.
     pub excuses: BTreeMap<Excuse, u64>,
+    /// The owner's requests that were served as those of a bound login.
+    pub bound_requests: u64,
     /// The thieves who got in at all.
     pub thieves_in: u64,
     /// Those of them who left an incident.
@@ -44,6 +47,7 @@ impl Tally {
         self.histories += other.histories;
         self.requests += other.requests;
         self.checked += other.checked;
+        self.bound_requests += other.bound_requests;
         self.thieves_in += other.thieves_in;
         self.thieves_reported += other.thieves_reported;
         self.longest_access = self.longest_access.max(other.longest_access);
@@ -65,13 +69,14 @@ impl fmt::Debug for Failure {
             seed,
             idle,
             keeps_id,
+            is_bound,
             thief,
             events,
         } = &self.history;
         writeln!(f, "seed {seed}: {}", self.fault)?;
         writeln!(
             f,
-            "idle limit {idle} ms, session cookie on disk: {keeps_id}, thief: {thief:?}"
+            "idle limit {idle} ms, session cookie on disk: {keeps_id}, bound: {is_bound}, thief: {thief:?}"
         )?;
         let mut now = 0;
         events.iter().try_for_each(|(pause, event)| {

@@ -6,6 +6,7 @@ use tokio::task::{LocalSet, spawn_local};
 
 use super::{
     Tally,
+    device::Device,
     owner::{Claim, Excuse, Owner},
     script::{DISK_LAG, Event, History, Key, Mishap, Op, Request},
     site::{Body, Jar, Reply, Site},
@@ -15,6 +16,7 @@ use super::{
 struct World {
     site: Site,
     is_honest: bool,
+    device: Option<Device>,
     state: RefCell<State>,
 }
 
@@ -29,6 +31,9 @@ struct State {
     /// Whether Ann has signed her other device out.
     has_ended_others: bool,
     requests: u64,
+    bound_requests: u64,
+    /// Whether the owner's last request was served as bound.
+    is_bound: bool,
     fault: Option<String>,
 }
 
@@ -74,11 +79,14 @@ async fn run(history: &History) -> Result<Tally, String> {
         loot: Loot::default(),
         has_ended_others: false,
         requests: 0,
+        bound_requests: 0,
+        is_bound: false,
         fault: None,
     };
     let world = Rc::new(World {
         site,
         is_honest: history.thief.is_none(),
+        device: history.is_bound.then(Device::new),
         state: state.into(),
     });
     let time = &world.site.time;
@@ -103,6 +111,7 @@ async fn run(history: &History) -> Result<Tally, String> {
     Ok(Tally {
         histories: 1,
         requests: state.requests,
+        bound_requests: state.bound_requests,
         checked: state.owner.checked,
         excuses: if world.is_honest {
             state.owner.excuses.clone()
@@ -126,7 +135,13 @@ impl World {
             Event::Copy(carry) => {
                 let mut state = self.state.borrow_mut();
                 let jar = state.jar();
-                state.loot.copy(&jar, carry, now);
+                // A login is bound only from its second request on.
+                if self.device.is_none() || state.is_bound {
+                    state.loot.copy(&jar, carry, now);
+                }
+                if let Some(device) = &self.device {
+                    state.loot.copy_proof(device.proof(now), now);
+                }
             }
             Event::Theft(attempt) => {
                 let jar = self.state.borrow().loot.jar(&attempt);
@@ -203,7 +218,7 @@ impl World {
     fn send(self: &Rc<Self>, request: Request, later: u64) {
         let mut state = self.state.borrow_mut();
         let is_blind = matches!(request.op, Op::LogInFromAfar(..));
-        let jar = if is_blind {
+        let mut jar = if is_blind {
             Jar::default()
         } else {
             state.jar()
@@ -214,10 +229,17 @@ impl World {
         state.has_ended_others |= request.op == Op::EndOthers;
         let world = self.clone();
         spawn_local(async move {
+            if let Some(device) = world.device.as_ref().filter(|_| !is_blind) {
+                jar.proof = device.fresh_proof(&world.site).await;
+            }
             world.site.time.pass(later + request.up).await;
             let reply = world.serve(request, &jar, &claim, run).await;
             world.site.time.pass(request.down).await;
-            world.land(request, &claim, reply, run);
+            let offer = world.land(request, &claim, reply, run);
+            if let Some((device, offer)) = world.device.as_ref().zip(offer) {
+                world.site.time.pass(request.up).await;
+                device.register(&world.site, &offer).await;
+            }
         });
     }
 
@@ -245,7 +267,19 @@ impl World {
         } else {
             Body::Small
         };
-        let serving = self.site.serve(jar, request.op, request.hold, body);
+        let serving = async {
+            let reply = self.site.serve(jar, request.op, request.hold, body).await;
+            let Some(device) = self.device.as_ref().filter(|_| reply.status == 307) else {
+                return reply;
+            };
+            // The browser follows the redirect with the cookies that it has now.
+            let proof = device.fresh_proof(&self.site).await.unwrap_or_default();
+            let jar = Jar {
+                proof: Some(format!("{proof}; __Host-sid-retry=1")),
+                ..self.state.borrow().jar()
+            };
+            self.site.serve(&jar, request.op, request.hold, body).await
+        };
         let reply = match request.mishap {
             Mishap::Aborted(after) => tokio::select! {
                 biased;
@@ -256,6 +290,8 @@ impl World {
         };
         let mut state = self.state.borrow_mut();
         state.requests += 1;
+        state.is_bound = reply.found.as_ref().is_some_and(|found| found.is_bound);
+        state.bound_requests += u64::from(state.is_bound);
         if self.is_honest {
             state.owner.note_time(time.now());
             // Nobody sees what becomes of a closed browser's requests.
@@ -269,7 +305,14 @@ impl World {
         Some(reply)
     }
 
-    fn land(&self, request: Request, claim: &Claim, reply: Option<Reply>, run: usize) {
+    /// Returns the offer to register a key, if the browser has got one.
+    fn land(
+        &self,
+        request: Request,
+        claim: &Claim,
+        reply: Option<Reply>,
+        run: usize,
+    ) -> Option<String> {
         let now = self.site.time.now();
         let mut state = self.state.borrow_mut();
         state.under_way -= 1;
@@ -280,8 +323,10 @@ impl World {
                 jar.take(&reply);
                 state.jars.push((now, jar));
                 state.owner.receive(claim, &reply, now);
+                return reply.offer;
             }
             (_, reply) => state.owner.miss(claim, reply.as_ref(), now),
         }
+        None
     }
 }

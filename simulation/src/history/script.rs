@@ -4,6 +4,8 @@
 pub(super) const GRACE: u64 = 300_000;
 /// The default renewal interval.
 pub(super) const RENEW: u64 = 900_000;
+/// The default life of a device's proof.
+pub(super) const PROOF_LIFE: u64 = 600_000;
 /// How late Chromium writes cookies to disk, and how long a request may outlive its browser.
 pub(super) const DISK_LAG: u64 = 30_000;
 
@@ -14,6 +16,8 @@ pub struct History {
     pub(super) idle: u64,
     /// Whether the browser writes its session cookie to disk too, and has it after a restart.
     pub(super) keeps_id: bool,
+    /// Whether the site binds logins, and the browser takes that up.
+    pub(super) is_bound: bool,
     pub(super) thief: Option<Thief>,
     /// Each with the pause before it.
     pub(super) events: Vec<(u64, Event)>,

@@ -9,7 +9,8 @@ use std::{
 };
 
 use handstamp::{
-    Config, Error, Event, Handle, Manager, Session, SessionMut, Visit, pipeline::HostedMut,
+    Config, DeviceBinding, Error, Event, Handle, Manager, Session, SessionMut, Visit,
+    pipeline::HostedMut,
 };
 use handstamp_core::{id::Id, plan::Replace};
 use http::{HeaderMap, header::SET_COOKIE};
@@ -26,6 +27,8 @@ const KEY: &str = "__Host-sid-remember";
 pub(super) struct Jar {
     pub(super) id: Option<String>,
     pub(super) key: Option<String>,
+    /// The cookies of device binding, as a request sends them.
+    pub(super) proof: Option<String>,
 }
 
 impl Jar {
@@ -44,6 +47,7 @@ pub(super) struct Opened {
     pub(super) handle: Option<Handle>,
     pub(super) user: Option<String>,
     pub(super) keys: Vec<String>,
+    pub(super) is_bound: bool,
 }
 
 #[derive(Debug, Default)]
@@ -59,6 +63,8 @@ pub(super) struct Reply {
     /// The cookies that it sets. An empty value removes one.
     pub(super) id: Option<String>,
     pub(super) key: Option<String>,
+    /// Its offer to register a key.
+    pub(super) offer: Option<String>,
     /// When its handler returned, and when it left.
     pub(super) handled: u64,
     pub(super) left: u64,
@@ -83,12 +89,15 @@ impl Site {
         let store = Arc::new(SlowStore::new(time.clone(), history.seed));
         let alarms = Arc::<AtomicU64>::default();
         let long = Duration::from_secs(1000 * 3600);
-        let config = Config::new()
+        let mut config = Config::new()
             .idle_timeout(Duration::from_millis(history.idle))
             .absolute_timeout(long)
             .lock_lease(long * 4)
             .lock_wait(Duration::from_secs(60))
             .gc_every(Duration::ZERO);
+        if history.is_bound {
+            config = config.bind_to_device(DeviceBinding::new());
+        }
         let mut managers = Vec::new();
         for _ in 0..2 {
             let alarms = alarms.clone();
@@ -121,7 +130,12 @@ impl Site {
 
     pub(super) async fn serve(&self, jar: &Jar, op: Op, hold: u64, body: Body) -> Reply {
         let number = self.requests.fetch_add(1, Relaxed);
-        let mut request = http::Request::post("/");
+        let mut request = http::Request::post("/")
+            .header("host", "app.example")
+            .header("sec-fetch-dest", "empty");
+        if let Some(proof) = &jar.proof {
+            request = request.header("cookie", proof);
+        }
         for (name, value) in [(ID, &jar.id), (KEY, &jar.key)] {
             if let Some(value) = value {
                 request = request.header("cookie", format!("{name}={value}"));
@@ -157,14 +171,31 @@ impl Site {
         for line in headers.get_all(SET_COOKIE) {
             let pair = line.to_str().unwrap().split(';').next().unwrap();
             let (name, value) = pair.split_once('=').unwrap();
-            *(if name == ID {
-                &mut reply.id
-            } else {
-                &mut reply.key
-            }) = Some(value.into());
+            match name {
+                ID => reply.id = Some(value.into()),
+                KEY => reply.key = Some(value.into()),
+                _ => {}
+            }
         }
+        let offer = headers.get("secure-session-registration");
+        reply.offer = offer.map(|offer| offer.to_str().unwrap().into());
         reply.left = self.time.now();
         reply
+    }
+
+    /// A registration or a refresh, which comes without cookies.
+    pub(super) async fn ask_for_proof(
+        &self,
+        url: &str,
+        token: Option<String>,
+    ) -> http::Response<String> {
+        let mut request = http::Request::post(url);
+        if let Some(token) = token {
+            request = request.header("secure-session-response", token);
+        }
+        let (head, ()) = request.body(()).unwrap().into_parts();
+        let visit = self.managers[1].visit(&head, None);
+        visit.answer_binding(&head.headers).await.unwrap()
     }
 
     async fn handle(
@@ -208,6 +239,7 @@ fn found(session: &Session) -> Opened {
     Opened {
         handle: session.handle(),
         user: session.user().map(Into::into),
+        is_bound: session.is_device_bound(),
         keys: session.keys().map(Into::into).collect(),
     }
 }

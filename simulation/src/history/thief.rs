@@ -7,7 +7,7 @@ use handstamp_core::id::Id;
 
 use super::{
     generate::OWNER_PAUSE,
-    script::{Attempt, Carry, GRACE, Op, RENEW},
+    script::{Attempt, Carry, GRACE, Op, PROOF_LIFE, RENEW},
     site::{Jar, Reply},
 };
 
@@ -20,6 +20,9 @@ pub(super) struct Loot {
     /// Every cookie that he has had, the newest last.
     ids: Vec<String>,
     keys: Vec<String>,
+    /// The proof that he copied, and by when it ends.
+    proof: Option<String>,
+    proof_end: Option<u64>,
     /// The latest of the copy, a restore, and a replacement by the owner.
     since: u64,
     sessions: HashSet<Handle>,
@@ -50,6 +53,12 @@ impl Loot {
         self.since = now;
     }
 
+    /// In a bound browser he has the proof too, if there is one.
+    pub(super) fn copy_proof(&mut self, proof: Option<String>, now: u64) {
+        self.proof = proof;
+        self.proof_end = Some(now + PROOF_LIFE);
+    }
+
     /// The owner has lost all her cookies, and can never give him away.
     pub(super) fn leave_alone(&mut self) {
         self.is_owner_away = true;
@@ -63,6 +72,8 @@ impl Loot {
         Jar {
             id: pick(&self.ids).filter(|_| attempt.carry != Carry::Key),
             key: pick(&self.keys).filter(|_| attempt.carry != Carry::Id),
+            // Leaving it out must not shed the binding.
+            proof: self.proof.clone().filter(|_| attempt.back == 0),
         }
     }
 
@@ -124,6 +135,11 @@ impl Loot {
             .found
             .as_ref()
             .is_some_and(|found| found.user.as_deref() == Some("ann"));
+        // The second is for the store's delays.
+        if is_in && self.proof_end.is_some_and(|end| now > end + 1000) {
+            return Err("the thief is still in after his proof has ended".into());
+        }
+        self.was_in |= is_in && self.proof_end.is_some();
         if !is_in || self.is_owner_away || now > self.owner_seen + OWNER_PAUSE + 1000 {
             return Ok(());
         }

@@ -25,6 +25,10 @@ impl Chromium {
 
     /// Starts it with whatever an earlier run has left in this folder.
     pub(crate) async fn with_profile(profile: Arc<TempDir>) -> Self {
+        Self::with_flags(profile, &[]).await
+    }
+
+    pub(crate) async fn with_flags(profile: Arc<TempDir>, more: &[String]) -> Self {
         let port = free_port();
         let mut command = Command::new("chromedriver");
         let driver = Process::start(
@@ -45,6 +49,7 @@ impl Chromium {
         flags.push(
             format!("--host-resolver-rules=MAP {PLAIN_HOST} 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1"),
         );
+        flags.extend_from_slice(more);
         let Value::Object(capabilities) = json!({ "goog:chromeOptions": { "args": flags } }) else {
             unreachable!()
         };

@@ -1,6 +1,7 @@
 //! What the tests share.
 
 mod browser;
+pub(crate) mod device;
 pub(crate) mod driver;
 mod postgres;
 mod process;
@@ -40,6 +41,21 @@ macro_rules! on_each_front_and_store {
         $(#[tokio::test]
         async fn $name() {
             super::$test(crate::support::servers::Front::$front, crate::support::Place::new(crate::support::Backend::$backend)).await;
+        })*
+    };
+}
+
+/// Runs each of these `async fn(Front)` on both fronts.
+macro_rules! on_each_front {
+    ($($test:ident),*) => {
+        $(mod $test {
+            on_each_front!(@ $test: rust Rust, php Php);
+        })*
+    };
+    (@ $test:ident: $($name:ident $front:ident),*) => {
+        $(#[tokio::test(flavor = "multi_thread")]
+        async fn $name() {
+            super::$test(crate::support::servers::Front::$front).await;
         })*
     };
 }

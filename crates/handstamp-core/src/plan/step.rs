@@ -95,6 +95,8 @@ pub enum Refusal {
     ReplySent,
     /// Its proof has just run out.
     ProofExpired,
+    /// Its proof ran out while a proxy held its body.
+    ProofExpiredInUpload,
     /// It may have left before the browser had its first proof.
     ProofOnItsWay,
     /// Its browser could not reach us for a proof.

@@ -23,6 +23,10 @@ const MAX_LISTS: usize = 4;
 pub enum Lack {
     /// Its proof has just run out. A browser that is rid of that one fetches another.
     Expired,
+    /// Its proof ran out while a proxy held its large body. It may be sent once more.
+    ExpiredInUpload,
+    /// That has happened to it twice, and would go on happening.
+    TooSlow,
     /// It may have left before the browser had its first proof.
     Early,
     /// The browser says that it could not reach us for one.
@@ -78,6 +82,8 @@ pub(super) fn lack(tie: Option<&Tie>, facts: &Facts) -> Result<Option<Lack>, Nee
     let is_recent = |moment| at.arrived < at.graces_after(moment, 1) || caller.is_upload();
     Ok(Some(match proof_end(tie, &caller.device.proofs) {
         _ if caller.device.had_outage => Lack::Outage,
+        Some(_) if caller.is_upload() && caller.device.was_retried => Lack::TooSlow,
+        Some(_) if caller.is_upload() && caller.by_cookie => Lack::ExpiredInUpload,
         Some(end) if caller.by_cookie && is_recent(end) => Lack::Expired,
         None if caller.device.may_retry && is_recent(since) => Lack::Early,
         _ => Lack::Proof,
@@ -92,6 +98,8 @@ pub(super) fn answer(handle: Handle, lack: Lack) -> Plan {
             Step::HoldNothing(Some(Absence::ProofMissing)),
         ]),
         Lack::Expired => Plan::refuse(Vec::new(), Refusal::ProofExpired),
+        Lack::ExpiredInUpload => Plan::refuse(Vec::new(), Refusal::ProofExpiredInUpload),
+        Lack::TooSlow => Plan::refuse(Vec::new(), Refusal::Ended),
         Lack::Early => Plan::refuse(Vec::new(), Refusal::ProofOnItsWay),
         Lack::Outage => Plan::refuse(Vec::new(), Refusal::ProofUnavailable),
     }
@@ -118,8 +126,12 @@ pub(super) fn note(
             ..
         }) => tie.stage = TieStage::Confirmed(*since),
         Some(device) if has_proof(tie, &facts.caller.device.proofs, facts.at()) => {
+            let timing = facts.at().timing;
+            let longest = timing.remember.saturating_add(timing.absolute);
             let confirmed = DeviceRecord {
                 confirmed: Some(facts.now),
+                // A PHP app's own spans were not known at the registration.
+                expires: device.expires.max(facts.now.saturating_add(longest)),
                 ..device.clone()
             };
             steps.push(facts.note(tie.device(), confirmed)?);

@@ -1,6 +1,6 @@
 //! The cap on logins per user. Logins of one user pass a gate in turn, so the count is exact.
 
-use super::logins;
+use super::{given_up, logins};
 use crate::{
     id::named_handle,
     life::{Absence, Authentication, Identity},
@@ -30,8 +30,15 @@ pub(super) fn make_room(
     }
     let at = facts.at();
     let mut others = logins::group(facts.list(list_of(user))?);
-    let is_live = |login: &logins::Login<'_>| login.live_sessions(at).next().is_some();
-    others.retain(|login| is_live(login) || login.key_deadline(at).is_some());
+    let has_session = |login: &logins::Login<'_>| login.live_sessions(at).next().is_some();
+    others.retain(|login| has_session(login) || login.key_deadline(at).is_some());
+    // A browser that has lost its binding must not be shut out by the login that it cannot use.
+    let lost = match by {
+        Authentication::Credentials => given_up::unproven_logins(facts)?,
+        _ => Vec::new(),
+    };
+    let is_live =
+        |login: &logins::Login<'_>| has_session(login) && !lost.iter().any(|&id| login.has(id));
     others.retain(|login| !login.is_assumed(at));
     others.retain(|login| !own.iter().any(|&id| login.has(id)));
     // Those that are only remembered make way first, and never cause a refusal.

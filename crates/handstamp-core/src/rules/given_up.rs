@@ -11,7 +11,7 @@ use crate::{
     life::Absence,
     login::{LoginId, list_of},
     plan::{Facts, Need, Step, Sweep},
-    record::{KeyRecord, SessionRecord},
+    record::{KeyRecord, Record, SessionRecord},
 };
 
 /// A login that a request's credential belongs to, and its user.
@@ -61,7 +61,29 @@ pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
     Ok(shown)
 }
 
-/// The same without the login of `session`, each with the step that ends it.
+/// The logins of the request's own credentials that lack their proofs.
+pub(super) fn unproven_logins(facts: &Facts) -> Result<Vec<LoginId>, Need> {
+    let (at, limit) = (facts.at(), facts.settings.limits.cookies);
+    let mut logins = Vec::new();
+    for presented in [&facts.caller.ids, &facts.caller.keys] {
+        for id in (presented.ids.iter().take(limit)).filter(|_| facts.settings.binding.is_some()) {
+            let handle = id.handle();
+            let (verdict, login, tie) = match facts.record(handle)? {
+                Some(Record::Session(own)) => {
+                    (judge_id(own, id, at), own.login_id(handle), &own.tie)
+                }
+                Some(Record::Key(own)) => (judge_key(own, id, at), own.login_id(handle), &own.tie),
+                _ => continue,
+            };
+            if verdict == Verdict::Open && binding::lack(tie.as_deref(), facts)?.is_some() {
+                logins.push(login);
+            }
+        }
+    }
+    Ok(logins)
+}
+
+/// [`logins`] without the login of `session`, each with the step that ends it.
 pub(super) fn end_other_logins(
     session: &SessionRecord,
     handle: Handle,

@@ -1,7 +1,7 @@
 //! A thief with a copied ID may ask for a key, restore with it, and leave that ID behind. Its owner
 //! then comes with no key at all, to a login that got its key without credentials.
 
-use super::logins;
+use super::{binding, logins};
 use crate::{
     id::Handle,
     life::{Absence, Authentication},
@@ -20,6 +20,9 @@ pub(super) fn is_suspected(
     let Some(user) = session.user().filter(|_| !facts.caller.keys.any) else {
         return Ok(false);
     };
+    if binding::lack(session.tie.as_deref(), facts)?.is_some() {
+        return Ok(false);
+    }
     let login = logins::find(facts.list(list_of(user))?, session.login_id(handle));
     let at = facts.at();
     let is_earned = |key: &KeyRecord| key.identity.by != Authentication::Remembered;

@@ -24,7 +24,7 @@ pub(super) fn default_path() -> Option<String> {
     let (folder, file) = script
         .rsplit_once('/')
         .filter(|_| script.starts_with('/'))?;
-    Some(format!("{folder}//{file}"))
+    Some(format!("{}//{file}", folder.trim_end_matches('/')))
 }
 
 impl Request {
@@ -39,6 +39,7 @@ impl Request {
         };
         let setup = self.setup(protector).await?;
         let exchange = self.exchange(&setup);
+        exchange.suggest_binding_path(default_path());
         if let Some(incoming) = &self.incoming
             && let Some(reply) = exchange
                 .visit()

@@ -14,6 +14,7 @@ use crate::Absence;
 #[derive(Clone, Copy)]
 pub(crate) enum Retry {
     ProofExpired,
+    ProofExpiredInUpload,
     ProofOnItsWay,
 }
 
@@ -25,6 +26,14 @@ pub(super) fn local(path: &str) -> String {
         ""
     };
     format!("{start}{path}")
+}
+
+/// It is never taken from a request, whose path a proxy may have changed.
+pub(super) fn registration_path(rules: &Rules, suggested: Option<&str>) -> String {
+    match rules.registration_path.as_deref().or(suggested) {
+        Some(path) => path.into(),
+        None => format!("{}/_handstamp", rules.cookie.path().trim_end_matches('/')),
+    }
 }
 
 impl Visit {
@@ -42,9 +51,7 @@ impl Visit {
         else {
             return;
         };
-        let chosen = (rules.registration_path.clone()).or(state.binding_path.clone());
-        let path = chosen
-            .unwrap_or_else(|| format!("{}/_handstamp", rules.cookie.path().trim_end_matches('/')));
+        let path = registration_path(rules, state.binding_path.as_deref());
         let offer = format!(
             "(ES256 RS256);path=\"{}?{REGISTER}={}\";challenge=\"{}\"",
             local(&path),
@@ -65,15 +72,20 @@ impl Visit {
             state.presence,
             Some(Presence::Absent(Some(Absence::ProofMissing)))
         );
-        let cookie = match state.retry {
-            Some(Retry::ProofOnItsWay) => rules.retry_cookie.set_raw("1"),
-            Some(Retry::ProofExpired) => rules.cookie.delete(),
+        let (deletes, marks) = match state.retry {
+            Some(Retry::ProofOnItsWay) => (false, true),
+            Some(Retry::ProofExpired) => (true, false),
+            Some(Retry::ProofExpiredInUpload) => (true, true),
             None if is_missing && request.cookies(rules.cookie.name()).next().is_some() => {
-                rules.cookie.delete()
+                (true, false)
             }
             None => return,
         };
-        if let Ok(cookie) = cookie {
+        let cookies = [
+            deletes.then(|| rules.cookie.delete()),
+            marks.then(|| rules.retry_cookie.set_raw("1")),
+        ];
+        for cookie in cookies.into_iter().flatten().flatten() {
             headers.append(header::SET_COOKIE, cookie);
             cache::forbid_sharing(headers);
         }

@@ -263,6 +263,7 @@ impl Visit {
         }
         state.retry = match outcome.refusal {
             Some(Refusal::ProofExpired) => Some(binding::Retry::ProofExpired),
+            Some(Refusal::ProofExpiredInUpload) => Some(binding::Retry::ProofExpiredInUpload),
             Some(Refusal::ProofOnItsWay) => Some(binding::Retry::ProofOnItsWay),
             _ => state.retry,
         };

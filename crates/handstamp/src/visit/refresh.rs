@@ -13,7 +13,10 @@ use handstamp_core::{
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use serde_json::{Value, json};
 
-use super::{Visit, binding::local};
+use super::{
+    Visit,
+    binding::{local, registration_path},
+};
 use crate::{Error, Event, Handle};
 
 const TOKEN: &str = "secure-session-response";
@@ -150,10 +153,11 @@ impl Visit {
     /// A proof that ends then, with all of the instructions. After a bare 200, Chromium would sign a spent challenge.
     fn grant(&self, rules: &Rules, device: &DeviceRecord, end: Millis) -> Response<String> {
         let cookie = &device.cookie;
-        let path = (rules.refresh_path.as_deref()).unwrap_or(self.path());
+        let path = (rules.refresh_path.clone())
+            .unwrap_or_else(|| registration_path(rules, self.state().binding_path.as_deref()));
         let instructions = json!({
             "session_identifier": cookie.identifier,
-            "refresh_url": format!("{}?{REFRESH}={}", local(path), device.secret.name()),
+            "refresh_url": format!("{}?{REFRESH}={}", local(&path), device.secret.name()),
             "scope": { "include_site": false },
             "credentials": [{ "type": "cookie", "name": cookie.name, "attributes": cookie.attributes }],
             // Otherwise a link from another site would arrive without a proof, just as a thief does.
