@@ -153,7 +153,11 @@ impl World {
                 let is_outdated = self.state.borrow().loot.is_outdated(&jar);
                 let world = self.clone();
                 spawn_local(async move {
-                    let reply = world.site.serve(&jar, attempt.op, 0, body).await;
+                    let mut reply = world.site.serve(&jar, attempt.op, 0, body).await;
+                    if world.is_honest {
+                        // Any alarm is to be about the owner, and not about sessions of his own.
+                        (reply.id, reply.key) = (None, None);
+                    }
                     let mut state = world.state.borrow_mut();
                     state.requests += 1;
                     let user = reply.found.as_ref().and_then(|found| found.user.as_deref());

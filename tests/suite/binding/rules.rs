@@ -338,6 +338,25 @@ async fn a_site_has_one_identifier_however_its_logins_arrive() {
 }
 
 #[tokio::test]
+async fn a_late_registration_follows_a_replacement_but_not_a_later_login() {
+    let story = story().await;
+    for (next, status) in [
+        ("/replace", 200),
+        ("/login?user=ann", 400),
+        ("/login?user=bob", 400),
+    ] {
+        let mut ann = browser(&story);
+        let login = ann.go("POST /login?user=ann").await;
+        ann.ok(&format!("POST {next}")).await;
+        assert_eq!(
+            Device::new().register(&ann, &login).await.status,
+            status,
+            "{next}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn the_binding_ends_with_its_login() {
     let story = story().await;
     let mut device = Device::new();

@@ -76,6 +76,13 @@ pub fn register(
     })
 }
 
+/// Whether this record still waits for that key. Once a later login has replaced every such session, a
+/// late registration would only displace that login's binding in the browser.
+pub fn awaits_device(record: &Record, device: &DeviceRecord, now: Millis) -> bool {
+    let is_current = |session: &SessionRecord| session.replaced.is_none();
+    record.as_session().is_some_and(is_current) && needs_device(record, device, now)
+}
+
 /// Whether this record keeps the device's login going. It is judged by its own limits alone, since a
 /// PHP app has not set its limits yet.
 pub fn needs_device(record: &Record, device: &DeviceRecord, now: Millis) -> bool {

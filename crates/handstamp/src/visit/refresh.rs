@@ -92,6 +92,9 @@ impl Visit {
                 Ok(device) => device,
                 Err(fault) => return Ok(self.refuse(fault, StatusCode::BAD_REQUEST, None)),
             };
+        if !self.is_listed(&device, refresh::awaits_device).await? {
+            return Ok(self.refuse(Fault::NotOffered, StatusCode::BAD_REQUEST, None));
+        }
         let retention = Retention::until(device.expires);
         let record = device.clone().into();
         let created = manager.create(device.secret.name(), &record, Bytes::new(), retention);
@@ -109,7 +112,7 @@ impl Visit {
     ) -> Result<Response<String>, Error> {
         let record = self.named_record(device).await?;
         let device = match record.as_ref().and_then(Record::as_device) {
-            Some(device) if self.is_needed(device).await? => device,
+            Some(device) if self.is_listed(device, refresh::needs_device).await? => device,
             _ => {
                 let asked = headers
                     .get("sec-secure-session-id")
@@ -137,13 +140,16 @@ impl Visit {
         })
     }
 
-    async fn is_needed(&self, device: &DeviceRecord) -> Result<bool, Error> {
+    /// Whether a record on one of the device's lists passes this test.
+    async fn is_listed(
+        &self,
+        device: &DeviceRecord,
+        test: fn(&Record, &DeviceRecord, Millis) -> bool,
+    ) -> Result<bool, Error> {
         let manager = self.manager();
         for &list in &device.lists {
             let records = manager.listed(list).await?;
-            if (records.iter())
-                .any(|(_, record)| refresh::needs_device(record, device, manager.now()))
-            {
+            if (records.iter()).any(|(_, record)| test(record, device, manager.now())) {
                 return Ok(true);
             }
         }
