@@ -17,6 +17,10 @@ mod configuration {}
 mod csrf {}
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/device-binding.md")]
+mod device_binding {}
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/from-tower-sessions.md")]
 mod from_tower_sessions {}
 

@@ -242,7 +242,9 @@ impl World {
             let offer = world.land(request, &claim, reply, run);
             if let Some((device, offer)) = world.device.as_ref().zip(offer) {
                 world.site.time.pass(request.up).await;
-                device.register(&world.site, &offer).await;
+                if world.state.borrow().closings.len() == run {
+                    device.register(&world.site, &offer).await;
+                }
             }
         });
     }
