@@ -20,6 +20,8 @@ use super::{
 };
 use crate::store::Options;
 
+const REDIRECT_ROUNDS: u8 = 4;
+
 /// One primary: in a cluster, by a slot that it serves.
 pub(super) type Node = Option<u16>;
 
@@ -54,11 +56,25 @@ fn needs_reconnect(error: &RedisError) -> bool {
         )
 }
 
+/// Tasks share a connection, so one can use up another's `ASKING`. Under load, a command for a moving
+/// slot may then run out of the client's redirects. It has not been carried out, and gets more.
 async fn send_to_cluster(
-    mut cluster: ClusterConnection,
+    cluster: ClusterConnection,
     command: &Cmd,
     node: Node,
 ) -> RedisResult<Value> {
+    let is_redirect = |error: &RedisError| error.redirect_node().is_some();
+    let mut rounds = 1..REDIRECT_ROUNDS;
+    loop {
+        let result = route(cluster.clone(), command, node).await;
+        match result.and_then(Value::extract_error) {
+            Err(error) if is_redirect(&error) && rounds.next().is_some() => {}
+            result => return result,
+        }
+    }
+}
+
+async fn route(mut cluster: ClusterConnection, command: &Cmd, node: Node) -> RedisResult<Value> {
     let Some(slot) = node else {
         return cluster.req_packed_command(command).await;
     };
