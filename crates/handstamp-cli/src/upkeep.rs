@@ -31,13 +31,17 @@ pub(crate) async fn gc(manager: &Manager, output: Output) -> Outcome {
 
 pub(crate) async fn stats(manager: &Manager, output: Output) -> Outcome {
     let stats = manager.stats().await?;
-    Ok(output.item(&json!({
+    let mut counts = json!({
         "sessions": stats.sessions,
         "logged_in": stats.logged_in,
-        "device_bound": stats.device_bound,
         "remember_keys": stats.remember_keys,
         "incidents": stats.incidents,
         "ended": stats.ended,
         "unreadable": stats.unreadable,
-    }))?)
+    });
+    // Sites without binding keep the output that their scripts know.
+    if stats.device_bound > 0 {
+        counts["device_bound"] = stats.device_bound.into();
+    }
+    Ok(output.item(&counts)?)
 }

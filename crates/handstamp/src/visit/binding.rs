@@ -13,9 +13,9 @@ use crate::Absence;
 /// Why a request is sent round once more.
 #[derive(Clone, Copy)]
 pub(crate) enum Retry {
-    ProofExpired,
-    ProofExpiredInUpload,
-    ProofOnItsWay,
+    Expired,
+    ExpiredInUpload,
+    OnItsWay,
 }
 
 /// A path as a reference that stays on this origin.
@@ -73,9 +73,9 @@ impl Visit {
             Some(Presence::Absent(Some(Absence::ProofMissing)))
         );
         let (deletes, marks) = match state.retry {
-            Some(Retry::ProofOnItsWay) => (false, true),
-            Some(Retry::ProofExpired) => (true, false),
-            Some(Retry::ProofExpiredInUpload) => (true, true),
+            Some(Retry::OnItsWay) => (false, true),
+            Some(Retry::Expired) => (true, false),
+            Some(Retry::ExpiredInUpload) => (true, true),
             None if is_missing && request.cookies(rules.cookie.name()).next().is_some() => {
                 (true, false)
             }

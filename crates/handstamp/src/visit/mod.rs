@@ -262,9 +262,9 @@ impl Visit {
             None => {}
         }
         state.retry = match outcome.refusal {
-            Some(Refusal::ProofExpired) => Some(binding::Retry::ProofExpired),
-            Some(Refusal::ProofExpiredInUpload) => Some(binding::Retry::ProofExpiredInUpload),
-            Some(Refusal::ProofOnItsWay) => Some(binding::Retry::ProofOnItsWay),
+            Some(Refusal::ProofExpired) => Some(binding::Retry::Expired),
+            Some(Refusal::ProofExpiredInUpload) => Some(binding::Retry::ExpiredInUpload),
+            Some(Refusal::ProofOnItsWay) => Some(binding::Retry::OnItsWay),
             _ => state.retry,
         };
         if let Some(id) = outcome.id {
