@@ -26,6 +26,8 @@ struct State {
     /// When each earlier run of the browser ended.
     closings: Vec<u64>,
     under_way: u32,
+    /// Registrations that are under way for logins that came without cookies.
+    blind_registrations: u32,
     owner: Owner,
     loot: Loot,
     /// Whether Ann has signed her other device out.
@@ -75,6 +77,7 @@ async fn run(history: &History) -> Result<Tally, String> {
         jars: Vec::new(),
         closings: Vec::new(),
         under_way: 0,
+        blind_registrations: 0,
         owner: Owner::new(history.idle),
         loot: Loot::default(),
         has_ended_others: false,
@@ -202,7 +205,8 @@ impl World {
         // People wait for one change of credentials before they ask for the next. And a login that
         // comes without cookies can do nothing about replies to the last user that are under way.
         let is_blind = matches!(request.op, Op::LogInFromAfar(..));
-        if (request.op.is_asked() && state.owner.changes > 0) || (is_blind && state.under_way > 0) {
+        let is_changing = state.owner.changes > 0 || state.blind_registrations > 0;
+        if (request.op.is_asked() && is_changing) || (is_blind && state.under_way > 0) {
             return;
         }
         drop(state);
@@ -241,10 +245,12 @@ impl World {
             world.site.time.pass(request.down).await;
             let offer = world.land(request, &claim, reply, run);
             if let Some((device, offer)) = world.device.as_ref().zip(offer) {
+                world.state.borrow_mut().blind_registrations += u32::from(is_blind);
                 world.site.time.pass(request.up).await;
                 if world.state.borrow().closings.len() == run {
                     device.register(&world.site, &offer).await;
                 }
+                world.state.borrow_mut().blind_registrations -= u32::from(is_blind);
             }
         });
     }
