@@ -21,16 +21,8 @@ const MAX_LISTS: usize = 4;
 /// What a request lacks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lack {
-    /// Its proof has just run out. A browser that is rid of that one fetches another.
-    Expired,
-    /// Its proof ran out while a proxy held its large body. It may be sent once more.
-    ExpiredInUpload,
-    /// That has happened to it twice, and would go on happening.
-    TooSlow,
-    /// It may have left before the browser had its first proof.
-    Early,
-    /// The browser says that it could not reach us for one.
-    Outage,
+    /// It may yet get one, or must be told that it cannot.
+    Refused(Refusal),
     /// It has none, and nothing suggests that it will.
     Proof,
 }
@@ -80,14 +72,16 @@ pub(super) fn lack(tie: Option<&Tie>, facts: &Facts) -> Result<Option<Lack>, Nee
         return Ok(None);
     };
     let is_recent = |moment| at.arrived < at.graces_after(moment, 1) || caller.is_upload();
-    Ok(Some(match proof_end(tie, &caller.device.proofs) {
-        _ if caller.device.had_outage => Lack::Outage,
-        Some(_) if caller.is_upload() && caller.device.was_retried => Lack::TooSlow,
-        Some(_) if caller.is_upload() && caller.by_cookie => Lack::ExpiredInUpload,
-        Some(end) if caller.by_cookie && is_recent(end) => Lack::Expired,
-        None if caller.device.may_retry && is_recent(since) => Lack::Early,
-        _ => Lack::Proof,
-    }))
+    let refusal = match proof_end(tie, &caller.device.proofs) {
+        _ if caller.device.had_outage => Refusal::ProofUnavailable,
+        // It has outlasted two proofs, and would outlast every other.
+        Some(_) if caller.is_upload() && caller.device.was_retried => Refusal::Ended,
+        Some(_) if caller.is_upload() && caller.by_cookie => Refusal::ProofExpiredInUpload,
+        Some(end) if caller.by_cookie && is_recent(end) => Refusal::ProofExpired,
+        None if caller.device.may_retry && is_recent(since) => Refusal::ProofOnItsWay,
+        _ => return Ok(Some(Lack::Proof)),
+    };
+    Ok(Some(Lack::Refused(refusal)))
 }
 
 /// The answer to a request whose credential of this record lacks its proof.
@@ -97,11 +91,7 @@ pub(super) fn answer(handle: Handle, lack: Lack) -> Plan {
             Step::Tell(Notice::ProofMissing(handle)),
             Step::HoldNothing(Some(Absence::ProofMissing)),
         ]),
-        Lack::Expired => Plan::refuse(Vec::new(), Refusal::ProofExpired),
-        Lack::ExpiredInUpload => Plan::refuse(Vec::new(), Refusal::ProofExpiredInUpload),
-        Lack::TooSlow => Plan::refuse(Vec::new(), Refusal::Ended),
-        Lack::Early => Plan::refuse(Vec::new(), Refusal::ProofOnItsWay),
-        Lack::Outage => Plan::refuse(Vec::new(), Refusal::ProofUnavailable),
+        Lack::Refused(refusal) => Plan::refuse(Vec::new(), refusal),
     }
 }
 

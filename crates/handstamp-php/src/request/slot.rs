@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use handstamp::{
-    CsrfStatus, Error, Session, SessionMut,
+    CsrfStatus, Error, Handle, Session, SessionMut,
     pipeline::{Exchange, Hosted, HostedMut, Names},
 };
 
@@ -14,7 +14,10 @@ use super::{
     part::{self, PhpPart},
     php_cookie,
 };
-use crate::{failure::Done, settings::Setup};
+use crate::{
+    failure::{Done, Failure},
+    settings::Setup,
+};
 
 /// Where PHP's IDs lead to their sessions.
 pub(super) const NAMES: Names = Names("php");
@@ -84,6 +87,15 @@ impl Slot {
             refused: std::mem::take(&mut guard.refused),
             ..Guarded::default()
         };
+    }
+
+    /// The live session that has this ID of PHP's now.
+    pub(super) async fn owner_of(&self, id: &str) -> Result<Option<Handle>, Failure> {
+        let Some((owner, bytes)) = NAMES.find(&self.setup.manager, id).await? else {
+            return Ok(None);
+        };
+        let part = PhpPart::decode(&bytes)?;
+        Ok(part.filter(|part| part.name == id).map(|_| owner))
     }
 
     /// Whether the script has used this ID for a session beside the visitor's.

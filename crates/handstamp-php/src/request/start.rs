@@ -116,12 +116,8 @@ async fn new_aside(slot: &mut Slot, asked: &Asked<'_>) -> Result<Option<Aside>, 
     let claim = if is_clients {
         Claim::Clients
     } else {
-        match NAMES.find(&slot.setup.manager, id).await? {
-            Some((handle, bytes))
-                if PhpPart::decode(&bytes)?.is_some_and(|part| part.name == id) =>
-            {
-                Claim::Taken(handle)
-            }
+        match slot.owner_of(id).await? {
+            Some(handle) => Claim::Taken(handle),
             _ => Claim::Free,
         }
     };

@@ -2,7 +2,6 @@
 
 use bytes::Bytes;
 use handstamp_core::{
-    plan::{Held, Intent},
     record::Record,
     rules::{guard, retention::Retention},
     settings::TheftResponse,
@@ -70,13 +69,7 @@ impl Exchange {
         if !session.is_some_and(|session| guard::admits_other_tabs(session, visit.at())) {
             return Ok(false);
         }
-        let held = Held {
-            handle,
-            id: None,
-            by_key: false,
-        };
-        let presence = visit.resolve(visit.run(), Intent::Touch(held)).await?;
-        Ok(presence.open().is_some())
+        self.open_without_id(handle).await
     }
 
     /// Whether the request has a leftover, and may have crossed the reply with its successor.

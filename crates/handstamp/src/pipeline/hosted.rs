@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use handstamp_core::{
-    plan::{Activity, Change, Cookies, Outgoing, Remember, Replace, Source, User},
+    plan::{Activity, Change, Cookies, Held, Intent, Outgoing, Remember, Replace, Source, User},
     rules::{csrf, write},
     time::millis,
 };
@@ -173,6 +173,17 @@ impl Exchange {
             && state
                 .open()
                 .is_some_and(|open| is_presented(open.held.handle))
+    }
+
+    /// Gives the request a session that it has no ID of. False if that is not open.
+    pub(super) async fn open_without_id(&self, handle: Handle) -> Result<bool, Error> {
+        let held = Held {
+            handle,
+            id: None,
+            by_key: false,
+        };
+        let presence = self.0.resolve(self.0.run(), Intent::Touch(held)).await?;
+        Ok(presence.open().is_some())
     }
 
     /// Has a browser register its key at this path, unless the settings name one.

@@ -1,13 +1,7 @@
 //! Names that lead to sessions, for a host whose apps know a session by a name of the host's own.
 
 use bytes::Bytes;
-use handstamp_core::{
-    data::Data,
-    id::named_handle,
-    plan::{Held, Intent},
-    record::Record,
-    rules::retention::Retention,
-};
+use handstamp_core::{data::Data, id::named_handle, record::Record, rules::retention::Retention};
 
 use super::exchange::Exchange;
 use crate::{Error, Handle, Manager, Session};
@@ -68,8 +62,8 @@ impl Names {
 
     /// Gives the request the session of this name, if it is open, in place of whatever it had.
     /// A name that leads nowhere is freed.
-    pub async fn open(self, Exchange(visit): &Exchange, name: &str) -> Result<bool, Error> {
-        let manager = visit.manager();
+    pub async fn open(self, exchange: &Exchange, name: &str) -> Result<bool, Error> {
+        let manager = exchange.visit().manager();
         let Some(handle) = self.target(manager, name).await? else {
             return Ok(false);
         };
@@ -78,12 +72,6 @@ impl Names {
         if session.is_none_or(|session| session.closed(manager.at()).is_some()) {
             return self.forget(manager, name).await.map(|()| false);
         }
-        let held = Held {
-            handle,
-            id: None,
-            by_key: false,
-        };
-        let presence = visit.resolve(visit.run(), Intent::Touch(held)).await?;
-        Ok(presence.open().is_some())
+        exchange.open_without_id(handle).await
     }
 }

@@ -3,20 +3,13 @@
 use handstamp_core::{
     binding::{Kind, REGISTER, Rules, Stamped},
     cache,
+    plan::Refusal,
     record::TieStage,
 };
 use http::{HeaderMap, HeaderValue, header};
 
 use super::{Presence, Visit};
 use crate::Absence;
-
-/// Why a request is sent round once more.
-#[derive(Clone, Copy)]
-pub(crate) enum Retry {
-    Expired,
-    ExpiredInUpload,
-    OnItsWay,
-}
 
 /// A path as a reference that stays on this origin.
 pub(super) fn local(path: &str) -> String {
@@ -73,13 +66,13 @@ impl Visit {
             Some(Presence::Absent(Some(Absence::ProofMissing)))
         );
         let (deletes, marks) = match state.retry {
-            Some(Retry::OnItsWay) => (false, true),
-            Some(Retry::Expired) => (true, false),
-            Some(Retry::ExpiredInUpload) => (true, true),
+            Some(Refusal::ProofOnItsWay) => (false, true),
+            Some(Refusal::ProofExpired) => (true, false),
+            Some(Refusal::ProofExpiredInUpload) => (true, true),
             None if is_missing && request.cookies(rules.cookie.name()).next().is_some() => {
                 (true, false)
             }
-            None => return,
+            _ => return,
         };
         let cookies = [
             deletes.then(|| rules.cookie.delete()),

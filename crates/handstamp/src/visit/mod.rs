@@ -151,7 +151,8 @@ pub(crate) struct State {
     offers_binding: bool,
     /// Where that key is to be registered, if the settings name no path.
     pub(crate) binding_path: Option<String>,
-    retry: Option<binding::Retry>,
+    /// Why it is sent round once more.
+    retry: Option<Refusal>,
 }
 
 impl State {
@@ -261,12 +262,9 @@ impl Visit {
             Some(Err(why)) => state.presence = Some(Presence::Absent(why)),
             None => {}
         }
-        state.retry = match outcome.refusal {
-            Some(Refusal::ProofExpired) => Some(binding::Retry::Expired),
-            Some(Refusal::ProofExpiredInUpload) => Some(binding::Retry::ExpiredInUpload),
-            Some(Refusal::ProofOnItsWay) => Some(binding::Retry::OnItsWay),
-            _ => state.retry,
-        };
+        if matches!(result, Err(Error::ProofNeeded)) {
+            state.retry = outcome.refusal;
+        }
         if let Some(id) = outcome.id {
             state.cookies.id = id;
         }

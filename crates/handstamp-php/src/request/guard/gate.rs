@@ -174,10 +174,8 @@ async fn brought(slot: &mut Slot, id: &str, incoming: &Incoming) -> Result<Entry
 /// The script has passed an ID of its own to `session_id()`.
 async fn chosen(slot: &mut Slot, id: &str) -> Result<Entry, Failure> {
     static WARNED: AtomicBool = AtomicBool::new(false);
-    let claim = match NAMES.find(&slot.setup.manager, id).await? {
-        Some((owner, bytes)) if PhpPart::decode(&bytes)?.is_some_and(|part| part.name == id) => {
-            Claim::Taken(owner)
-        }
+    let claim = match slot.owner_of(id).await? {
+        Some(owner) => Claim::Taken(owner),
         _ if is_stamped(id) || slot.guard().refused.iter().any(|it| it == id) => Claim::Clients,
         _ => return Ok((Some(id.into()), Role::Chosen)),
     };

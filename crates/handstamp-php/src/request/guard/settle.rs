@@ -60,10 +60,7 @@ pub(in crate::request) async fn switch_to_aside(slot: &mut Slot) -> Done {
     let id = slot.guard().opened.id.clone();
     let own = slot.exchange.visit().session().await?.handle();
     // Another request may have been given the same ID since this one started with it.
-    if let Some((owner, bytes)) = NAMES.find(&slot.setup.manager, &id).await?
-        && Some(owner) != own
-        && PhpPart::decode(&bytes)?.is_some_and(|part| part.name == id)
-    {
+    if (slot.owner_of(&id).await?).is_some_and(|owner| Some(owner) != own) {
         return Err(Error::Ended.into());
     }
     let earlier = std::mem::replace(&mut slot.part, PhpPart::named(id)).name;
