@@ -43,6 +43,7 @@ async fn a_php_app_needs_only_the_switch(sapi: Sapi) {
         ("handstamp.guard_handlers=On", format!("{own} {named}")),
         ("session.auto_start=1", String::new()),
         ("handstamp.refresh_path=/_handstamp", named.into()),
+        ("handstamp.refresh_path=/a,b", named.into()),
     ] {
         let lines = [
             "handstamp.bind_to_device=On",

@@ -426,6 +426,13 @@ async fn its_settings_are_checked() {
     assert_eq!(log(), "");
     open(plain().proof_life(secs(299))).await.unwrap();
     assert!(log().contains("under 300 s"));
+    let both = Config::new().idle_timeout(secs(86_400));
+    Story::with(
+        Backend::Memory,
+        both.bind_to_device(plain().proof_life(secs(299))),
+    )
+    .await;
+    assert!(log().contains("longer than the absolute limit"));
 
     let paths = plain().refresh_path("/a/proof").registration_path("/a/key");
     let story = Story::with(Backend::Memory, Config::new().bind_to_device(paths)).await;

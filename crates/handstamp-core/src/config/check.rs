@@ -132,18 +132,18 @@ impl Settings {
     }
 
     /// What works, but is unlikely to be meant.
-    pub fn warning(&self) -> Option<&'static str> {
-        if (self.binding.as_ref()).is_some_and(|rules| rules.life < 300_000) {
-            return Some(
-                "a proof's life is under 300 s, so Chrome may run out of signatures and lock users out; \
-                 raise DeviceBinding::proof_life (in PHP, handstamp.proof_life)",
-            );
-        }
+    pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
+        let is_short = |rules: &binding::Rules| rules.life < 300_000;
+        let proofs = self.binding.as_ref().is_some_and(is_short).then_some(
+            "a proof's life is under 300 s, so Chrome may run out of signatures and lock users out; \
+             raise DeviceBinding::proof_life (in PHP, handstamp.proof_life)",
+        );
         let Timing { idle, absolute, .. } = self.timing;
-        (idle > absolute && absolute == millis(DEFAULT_ABSOLUTE)).then_some(
+        let limits = (idle > absolute && absolute == millis(DEFAULT_ABSOLUTE)).then_some(
             "the idle limit is longer than the absolute limit, which ends every session after 12 hours; \
              raise Config::absolute_timeout (in PHP, handstamp.absolute_timeout) too",
-        )
+        );
+        proofs.into_iter().chain(limits)
     }
 
     fn check_cookie_domain(&self) -> Result<(), ConfigError> {

@@ -176,16 +176,13 @@ impl Ini {
         if self.is_on("handstamp.bind_to_device") {
             let mut binding =
                 DeviceBinding::new().proof_life(self.seconds("handstamp.proof_life")?);
-            binding = self.each(
-                "handstamp.refresh_path",
-                binding,
-                DeviceBinding::refresh_path,
-            );
-            binding = self.each(
-                "handstamp.registration_path",
-                binding,
-                DeviceBinding::registration_path,
-            );
+            let path = |name| Some(self.text(name)).filter(|path| !path.is_empty());
+            if let Some(path) = path("handstamp.refresh_path") {
+                binding = binding.refresh_path(path);
+            }
+            if let Some(path) = path("handstamp.registration_path") {
+                binding = binding.registration_path(path);
+            }
             config = config.bind_to_device(binding);
         }
         if self.is_on("handstamp.fixed_deadline") {

@@ -198,7 +198,7 @@ impl Manager {
     }
 
     pub(super) fn warn_of_settings(&self) {
-        if let Some(warning) = self.settings.warning() {
+        for warning in self.settings.warnings() {
             tracing::warn!("{warning}");
         }
     }
