@@ -1,4 +1,4 @@
--- wrk's script. Arguments: read, write or invented; and a file with one Cookie header a line.
+-- wrk's script. Arguments: start, read, write or invented; and a file with one Cookie header a line.
 local mode
 local heads = {}
 local count = 0
@@ -16,6 +16,8 @@ function request()
   local head = heads[count % #heads + 1]
   if mode == "write" then
     return "POST /set?k=a&v=" .. count .. head .. "Content-Length: 0\r\n\r\n"
+  elseif mode == "start" then
+    return "GET /start?k=a" .. head .. "\r\n"
   elseif mode == "invented" then
     head = head:gsub("=AQ" .. ("."):rep(16), ("=AQ%016d"):format(count))
   end

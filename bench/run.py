@@ -10,37 +10,11 @@ from pathlib import Path
 from statistics import median
 
 from chart import draw
-from rig import APP_CPU, OTHER_CPU, RELEASE, ROOT, Result, Server, load, postgres_program, serve, store
+from contenders import DATA, PEERS, SESSIONS, app, cases, own_store, php, start_sessions
+from counts import counts
+from rig import APP_CPU, RELEASE, ROOT, Result, Server, load, postgres_program, serve, store
 
-SESSIONS = 2000
-DATA = 200
-CASES = [("read", "read", SESSIONS), ("write", "write", SESSIONS), ("hot", "write", 1)]
-PEERS = {
-    "memory": ["tower-sessions", "bare"],
-    "sqlite": ["tower-sessions"],
-    "redis": ["tower-sessions", "actix-session"],
-    "postgres": ["tower-sessions"],
-    "php-sqlite": ["files"],
-    "php-redis": ["phpredis"],
-}
-
-
-def php(lines: list[str], save_path: str) -> AbstractContextManager[Server]:
-    lines = [*lines, f'session.save_path="{save_path}"', "session.gc_probability=0"]
-    command = [str(ROOT / "scripts/serve-php"), str(ROOT / "probe/php"), *lines]
-    return serve(command, f"{APP_CPU},{OTHER_CPU}", APP_CPU=APP_CPU, WEB_CPU=OTHER_CPU)
-
-
-def app(row: str, name: str, url: str) -> AbstractContextManager[Server]:
-    if not row.startswith("php-"):
-        command = [str(RELEASE / "probe")] if name == "handstamp" else [str(RELEASE / "handstamp-bench"), name]
-        return serve(command, APP_CPU, STORE=url)
-    lines = {
-        "handstamp": [f"extension={RELEASE}/libhandstamp_php.so", "session.save_handler=handstamp"],
-        "phpredis": ["extension=igbinary", "extension=redis", "session.save_handler=redis"],
-        "files": [],
-    }[name]
-    return php(lines, url.replace("redis://", "tcp://") if name == "phpredis" else url)
+LOGINS = 5000
 
 
 def middle(results: list[Result]) -> Result:
@@ -52,15 +26,15 @@ def compare(row: str, seconds: int, rounds: int) -> dict[str, float]:
     with ExitStack() as stack:
         contenders = {}
         for name in ["handstamp", *PEERS[row]]:
-            url = stack.enter_context(store("files" if name == "files" else row.removeprefix("php-")))
-            server = stack.enter_context(app(row, name, url))
-            cookies = [server.ask("POST", f"/set?k=pad&v={'x' * DATA}")[1] or "none=1" for _ in range(SESSIONS)]
+            server = stack.enter_context(app(row, name, own_store(stack, row, name)))
+            cookies = start_sessions(server)
             contenders[name] = (server, cookies)
             load(server, "write", cookies, 1)
         ratios = {}
-        for case, mode, count in CASES:
+        for case in cases(row):
+            mode, count = ("write", 1) if case == "hot" else (case, SESSIONS)
             runs: dict[str, list[Result]] = {name: [] for name in contenders}
-            for _ in range(1 if case == "hot" else rounds):
+            for _ in range(rounds):
                 for name, (server, cookies) in contenders.items():
                     runs[name].append(load(server, mode, cookies[:count], seconds))
             best = max(middle(runs[name]).rate for name in PEERS[row] if name != "bare")
@@ -119,9 +93,16 @@ def scale(kind: str, seconds: int, rounds: int) -> None:
                 runs.setdefault((size, "list"), []).append(float(server.ask("POST", f"/list/{size}")[0]))
                 for mode in ("write", "read"):
                     runs.setdefault((size, mode), []).append(load(server, mode, cookies, seconds).rate)
+        # Each login adds a session, so these come last, and are few beside the smaller store.
+        for turn in range(rounds):
+            for size, (server, _, _) in stores.items():
+                first = size + turn * LOGINS
+                started = time.perf_counter()
+                server.ask("POST", f"/fill/{first}/{first + LOGINS}/{LOGINS}")
+                runs.setdefault((size, "login"), []).append(LOGINS / (time.perf_counter() - started))
         for size, (_, _, overhead) in stores.items():
-            read, write, listing = (median(runs[size, case]) for case in ("read", "write", "list"))
-            print(f"| {kind} | {size:,} | {read:,.0f}/s | {write:,.0f}/s | {listing:.0f} µs | {overhead:.0f} B |")
+            rates = " | ".join(f"{case} {median(runs[size, case]):,.0f}/s" for case in ("read", "write", "login"))
+            print(f"| {kind} | {size:,} | {rates} | {median(runs[size, 'list']):.0f} µs | {overhead:.0f} B |")
 
         server, cookies, _ = stores[1_000_000]
         server.ask("POST", "/fill-expired/2000000/2100000/100000")
@@ -171,7 +152,7 @@ def guard(kind: str, seconds: int, rounds: int) -> None:
         for name, lines in {"files": [], "guard": ours, "user_key": [*ours, "handstamp.user_key=who"]}.items():
             lines = [*lines, f'handstamp.store="{stack.enter_context(store(kind))}"']
             server = stack.enter_context(php(lines, stack.enter_context(store("files"))))
-            cookies = [server.ask("POST", f"/set?k=pad&v={'x' * DATA}")[1] for _ in range(SESSIONS)]
+            cookies = start_sessions(server)
             contenders[name] = (server, cookies)
             load(server, "write", cookies, 1)
         for mode in ("read", "write"):
@@ -186,18 +167,23 @@ def guard(kind: str, seconds: int, rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("what", choices=["peers", "scale", "sizes", "behaviour", "guard"])
+    parser.add_argument("what", choices=["peers", "counts", "scale", "sizes", "behaviour", "guard"])
     parser.add_argument("rows", nargs="*", help=f"some of {', '.join(PEERS)}")
     parser.add_argument("--seconds", type=int, default=3, help="of each run")
     parser.add_argument("--rounds", type=int, default=5, help="of which the median is taken")
     parser.add_argument("--chart", type=Path, help="write the ratios to this SVG file")
+    parser.add_argument("--profiles", type=Path, help="keep callgrind's profiles of the counts in this folder")
     args = parser.parse_args()
-    known = [row for row in PEERS if args.what in ("peers", "sizes") or not row.startswith("php-")]
+    known = [row for row in PEERS if args.what in ("peers", "counts", "sizes") or not row.startswith("php-")]
     if set(args.rows) - set(known):
         sys.exit(f"the rows are {', '.join(known)}")
     if args.what == "guard":
         for kind in args.rows or ["sqlite", "redis"]:
             guard(kind, args.seconds, args.rounds)
+        return
+    if args.what == "counts":
+        for row in args.rows or known:
+            counts(row, args.profiles)
         return
     if args.what == "sizes":
         for row in args.rows or known:

@@ -27,13 +27,14 @@ function slot(): string
 
 function answer(string $route): ?string
 {
-    $writes = in_array($route, ['POST /set', 'POST /incr', 'POST /login'], true);
+    $writes = in_array($route, ['GET /start', 'POST /set', 'POST /incr', 'POST /login'], true);
     if ($route !== 'GET /bare') {
         session_start(['read_and_close' => !$writes]);
     }
     switch ($route) {
         case 'GET /bare':
             return 'ok';
+        case 'GET /start':
         case 'GET /get':
             hold();
             return $_SESSION[slot()] ?? '-';
