@@ -1,4 +1,4 @@
-/* The INI settings, and what happens when one changes. docs/php.md has their meaning. */
+/* The INI settings, and what happens when one changes. docs/reference/php.md has their meaning. */
 #include "handstamp.h"
 
 #include "php_main.h"
