@@ -74,6 +74,10 @@ pub fn is_public(headers: &HeaderMap, mode: Cache) -> bool {
     }
 }
 
+/// The carrier of most sessions, as `Vary` names it.
+#[allow(clippy::declare_interior_mutable_const)]
+pub const BY_COOKIE: HeaderValue = HeaderValue::from_static("Cookie");
+
 /// Marks a reply that used the session. `carrier` names the request header that chose the session.
 pub fn apply(headers: &mut HeaderMap, mode: Cache, carrier: HeaderValue) {
     if mode == Cache::Off {

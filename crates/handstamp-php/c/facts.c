@@ -6,6 +6,7 @@
 
 struct hs_noted hs_noted;
 static uint64_t forks;
+static bool is_web;
 
 static void count_fork(void)
 {
@@ -15,6 +16,8 @@ static void count_fork(void)
 void hs_facts_start(void)
 {
     static bool is_counting;
+    const char *name = sapi_module.name;
+    is_web = strcmp(name, "cli") != 0 && strcmp(name, "phpdbg") != 0 && strcmp(name, "embed") != 0;
     if (!is_counting) {
         is_counting = pthread_atfork(NULL, NULL, count_fork) == 0;
     }
@@ -22,8 +25,7 @@ void hs_facts_start(void)
 
 bool hs_is_web(void)
 {
-    const char *name = sapi_module.name;
-    return strcmp(name, "cli") != 0 && strcmp(name, "phpdbg") != 0 && strcmp(name, "embed") != 0;
+    return is_web;
 }
 
 HsStatus hs_status(void)

@@ -2,7 +2,10 @@
 
 #![allow(unsafe_code)]
 
-use std::ffi::{CStr, CString, c_char};
+use std::{
+    ffi::{CStr, CString, c_char},
+    ops::Range,
+};
 
 /// Bytes that the other side owns.
 #[repr(C)]
@@ -68,7 +71,7 @@ pub(crate) struct Protection {
 }
 
 /// What stands between a request and its session's data.
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Protector {
     Handler,
     Guard,
@@ -143,6 +146,32 @@ pub(crate) fn server(name: &CStr) -> Option<Vec<u8>> {
     unsafe { hs_server(name.as_ptr()).get() }.map(<[u8]>::to_vec)
 }
 
+/// The variable that holds a request's header.
+pub(crate) fn variable_of(header: &str) -> Option<CString> {
+    CString::new(format!(
+        "HTTP_{}",
+        header.to_ascii_uppercase().replace('-', "_")
+    ))
+    .ok()
+}
+
+/// A buffer's first piece makes room for the usual others.
+fn append(piece: &[u8], to: &mut Vec<u8>) {
+    if to.is_empty() {
+        to.reserve(512);
+    }
+    to.extend_from_slice(piece);
+}
+
+/// A variable of the request, appended to a buffer. Returns its place there.
+pub(crate) fn append_server(name: &CStr, to: &mut Vec<u8>) -> Option<Range<usize>> {
+    // SAFETY: the name ends in NUL, and the SAPI's string is copied at once.
+    let value = unsafe { hs_server(name.as_ptr()).get() }?;
+    let start = to.len();
+    append(value, to);
+    Some(start..to.len())
+}
+
 fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
@@ -189,10 +218,20 @@ pub(crate) fn raw_body(size: usize) -> Vec<u8> {
     buffer
 }
 
-/// The reply's header lines.
-pub(crate) fn header_lines() -> impl Iterator<Item = Vec<u8>> {
+/// Those of the reply's header lines that begin so, in any case. A line feed follows each.
+pub(crate) fn header_lines(start: &str) -> Vec<u8> {
+    let mut lines = Vec::new();
     // SAFETY: each line is copied at once, and nothing changes the list until Rust returns.
-    (0..).map_while(|index| unsafe { hs_header(index).get() }.map(<[u8]>::to_vec))
+    for line in (0..).map_while(|index| unsafe { hs_header(index).get() }) {
+        let own = line.get(..start.len());
+        if own.is_some_and(|own| own.eq_ignore_ascii_case(start.as_bytes()))
+            && !line.contains(&b'\n')
+        {
+            append(line, &mut lines);
+            lines.push(b'\n');
+        }
+    }
+    lines
 }
 
 /// PHP's timeouts are signals, and must reach the thread that runs the script.

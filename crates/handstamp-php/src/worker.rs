@@ -16,7 +16,7 @@ use handstamp::{Config, Manager, store::StoreUrl};
 use tokio::runtime::Runtime;
 
 use crate::{
-    facts,
+    facts::{self, Protector},
     failure::Failure,
     settings::{self, Ini, Place, Setter, Setup},
 };
@@ -56,11 +56,21 @@ pub(crate) fn take_log() -> Vec<u8> {
 /// By their URL, and their MaxMind file and timeout, which a virtual host can choose.
 type Stores = Arc<Mutex<HashMap<(StoreUrl, [String; 2]), Manager>>>;
 
+/// What chooses a setup beside the INI settings.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Asker {
+    pub(crate) protector: Protector,
+    /// What PHP has passed to `open`.
+    pub(crate) passed_path: Option<String>,
+    pub(crate) https: bool,
+}
+
 /// The setup that was last used, and all that led to it.
 struct Last {
     ini_changes: u64,
+    ini: Ini,
+    asker: Asker,
     save_path: String,
-    https: bool,
     setup: Rc<Setup>,
 }
 
@@ -134,27 +144,36 @@ impl Worker {
         Ok(worker)
     }
 
-    /// The manager for the settings as they stand.
+    /// The manager for the settings as they stand. `store` gives the store's path, and who has set that.
     pub(crate) async fn setup(
         &self,
-        save_path: &str,
-        setter: &Setter,
-        https: bool,
+        asker: Asker,
+        store: impl FnOnce(&Asker) -> (String, Setter),
     ) -> Result<Rc<Setup>, Failure> {
         let ini_changes = facts::status().ini_changes;
         if let Some(last) = &*self.last.borrow()
-            && (last.ini_changes, &last.save_path[..], last.https)
-                == (ini_changes, save_path, https)
-            && *setter == Setter::Operator
+            && (last.ini_changes, &last.asker) == (ini_changes, &asker)
         {
             return Ok(last.setup.clone());
         }
-        let key = (Ini::take(https), Place::new(save_path, setter)?);
-        let setup = Box::pin(self.setup_for(key)).await?;
+        let (save_path, setter) = store(&asker);
+        let ini = Ini::take(asker.https);
+        // Many apps set the same values in every request.
+        let is_same = |last: &&Last| {
+            setter == Setter::Operator && last.save_path == save_path && last.ini == ini
+        };
+        let known = (self.last.borrow().as_ref().filter(is_same)).map(|last| last.setup.clone());
+        let setup = match known {
+            Some(setup) => setup,
+            None => {
+                Box::pin(self.setup_for((ini.clone(), Place::new(&save_path, &setter)?))).await?
+            }
+        };
         self.last.replace(setup.place.is_constant.then(|| Last {
             ini_changes,
-            save_path: save_path.into(),
-            https,
+            ini,
+            asker,
+            save_path,
             setup: setup.clone(),
         }));
         Ok(setup)

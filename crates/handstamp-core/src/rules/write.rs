@@ -8,6 +8,7 @@ use crate::{
     life::{Absence, OwnLimits},
     plan::{Change, Decision, Facts, Fence, Held, Need, Plan, Refusal, Step, User},
     record::SessionRecord,
+    time::Moment,
 };
 
 /// Whether a visitor who has no session has anything to keep in one.
@@ -39,6 +40,19 @@ pub fn hand_over(session: &SessionRecord, user: &str, data: &mut Data, own: &Cha
     }
 }
 
+/// Whether the session takes new data. A leftover does not. The browser is leaving it, so the write
+/// would be lost; and passing it on would let whoever planted the old ID write to the new session.
+pub fn takes_data(session: &SessionRecord, at: Moment<'_>) -> bool {
+    session.replaced.is_none() && session.over(at).is_none()
+}
+
+/// Whether a lock's holder, who `read` some data and `wrote` other, has `found` that of another holder.
+/// That takes a lease which ran out unnoticed, as when a clock jumps. Only an ending changes data
+/// without the lock, and it leaves none.
+pub fn shows_lost_lock(read: &Bytes, wrote: Option<&Bytes>, found: &Bytes) -> bool {
+    !found.is_empty() && found != read && Some(found) != wrote
+}
+
 /// The session that a request has locked, or the refusal if it has ended meanwhile.
 pub(super) fn unended(
     handle: Handle,
@@ -62,14 +76,13 @@ pub(super) fn unended(
     })
 }
 
-/// A leftover takes no write. The browser is leaving it, so the write would be lost; and passing
-/// it on would let whoever planted the old ID write to the new session.
+/// A write that changes nothing but the data.
 pub(super) fn write(held: &Held, data: &Bytes, facts: &Facts) -> Decision {
     let session = match unended(held.handle, facts)? {
         Ok(session) => session,
         Err(refusal) => return Ok(*refusal),
     };
-    if session.replaced.is_some() {
+    if !takes_data(session, facts.at()) {
         return Ok(Plan::refuse(Vec::new(), Refusal::Ended));
     }
     let update = facts.update(

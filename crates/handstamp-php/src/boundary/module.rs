@@ -1,11 +1,14 @@
 //! The calls for the extension itself and its settings.
 
-use std::ffi::c_void;
+use std::{
+    ffi::c_void,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use super::run::{Orders, guarded, lend, text};
 use crate::{
     effects::{Effect, Effects},
-    facts::Slice,
+    facts::{self, Slice},
     settings::{self, Setter},
 };
 
@@ -37,7 +40,12 @@ extern "C" fn get_module() -> *mut c_void {
 /// No script has run yet, so none has changed the environment.
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_begin_request() {
-    guarded(handstamp::store::StoreUrl::fix_environment);
+    /// Stands for this process, and is cheaper to ask for than its ID.
+    static FORKS: AtomicU64 = AtomicU64::new(u64::MAX);
+    let forks = facts::status().forks;
+    if FORKS.swap(forks, Relaxed) != forks {
+        guarded(handstamp::store::StoreUrl::fix_environment);
+    }
 }
 
 /// Results in whether a script or its folder may give a setting this value.

@@ -15,6 +15,9 @@ use crate::{
 /// The buffer must have `size` bytes.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn handstamp_read_form(buffer: *mut c_char, size: usize) -> isize {
+    if guarded(body::is_form) == Some(false) {
+        return -1;
+    }
     // SAFETY: by this function's contract. The bytes are set before they are lent as a slice.
     let buffer = unsafe {
         buffer.write_bytes(0, size);

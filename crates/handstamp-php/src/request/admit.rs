@@ -13,32 +13,38 @@ use crate::{
     facts::{self, Protector},
     failure::{Done, Failure},
     settings::{self, Setter, Setup},
+    worker::Asker,
 };
 
-impl Request {
-    /// The store of a session that goes through our own handler, and who has chosen it.
-    fn handlers_store(&self) -> (String, Setter) {
-        let configured = settings::current("session.save_path");
-        // A subclass of `SessionHandler` can pass any path to its parent.
-        let passed = self.save_path.as_deref().map(str::trim);
-        match passed.filter(|&path| path != configured && !facts::is_fixed("session.save_path")) {
-            Some(path) => (path.into(), Setter::script()),
-            None => (configured, Setter::current()),
-        }
+/// The path of the store that a session goes to, and who has chosen it.
+fn store_of(asker: &Asker) -> (String, Setter) {
+    let named = settings::current("handstamp.store");
+    if !named.is_empty() {
+        return (named, Setter::Operator);
     }
+    // The app's save path is for its own handler.
+    if asker.protector == Protector::Guard {
+        return (facts::operators_save_path().trim().into(), Setter::Operator);
+    }
+    let configured = settings::current("session.save_path");
+    // A subclass of `SessionHandler` can pass any path to its parent.
+    let passed = asker.passed_path.as_deref().map(str::trim);
+    match passed.filter(|&path| path != configured && !facts::is_fixed("session.save_path")) {
+        Some(path) => (path.into(), Setter::script()),
+        None => (configured, Setter::current()),
+    }
+}
 
+impl Request {
     pub(super) async fn setup(&mut self, protector: Protector) -> Result<Rc<Setup>, Failure> {
         let worker = self.worker()?;
-        let (path, setter) = match settings::current("handstamp.store") {
-            store if !store.is_empty() => (store, Setter::Operator),
-            // The app's save path is for its own handler.
-            _ if protector == Protector::Guard => {
-                (facts::operators_save_path().trim().into(), Setter::Operator)
-            }
-            _ => self.handlers_store(),
-        };
         let incoming = self.incoming.get_or_insert_with(Incoming::read);
-        let setup = worker.setup(&path, &setter, incoming.https).await?;
+        let asker = Asker {
+            protector,
+            passed_path: self.save_path.clone(),
+            https: incoming.https,
+        };
+        let setup = worker.setup(asker, store_of).await?;
         let is_apart = |name: &String| {
             self.stores_apart.contains(&setup.place.label) || incoming.cookie(name).is_some()
         };
@@ -84,6 +90,8 @@ impl Request {
         }
         let status = if !facts::is_web() {
             CsrfStatus::Disabled
+        } else if let Some(status) = exchange.admit_at_once() {
+            status
         } else {
             let mut form = incoming::form(&exchange);
             // The page has one field for all of its sessions, which is named as the first one says.

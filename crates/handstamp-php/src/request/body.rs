@@ -1,7 +1,7 @@
 //! The request's body on its way from the web server to PHP, without the rewriter's field. So
 //! `$_POST`, `$_REQUEST`, `filter_input()` and `php://input` all get what the page itself had.
 
-use std::{cell::RefCell, collections::VecDeque, ffi::CString, io::Read};
+use std::{cell::RefCell, collections::VecDeque, io::Read};
 
 use handstamp_core::csrf::{Reach, SCAN_LIMIT, TokenFilter};
 
@@ -63,6 +63,10 @@ fn with_form<T>(work: impl FnOnce(&mut Form) -> T) -> Option<T> {
     })
 }
 
+pub(crate) fn is_form() -> bool {
+    with_form(|_| ()).is_some()
+}
+
 /// Fills the buffer, unless the body ends first. `None` if it is no form, and passes as it is.
 pub(crate) fn read(buffer: &mut [u8]) -> Option<usize> {
     with_form(|form| {
@@ -79,11 +83,7 @@ pub(crate) fn read(buffer: &mut [u8]) -> Option<usize> {
 /// The length that the script is to be told of a body with this one.
 pub(crate) fn shorten(length: u64) -> u64 {
     let has_header = |name: &str| {
-        let variable = CString::new(format!(
-            "HTTP_{}",
-            name.to_ascii_uppercase().replace('-', "_")
-        ));
-        variable.is_ok_and(|variable| facts::server(&variable).is_some())
+        facts::variable_of(name).is_some_and(|variable| facts::server(&variable).is_some())
     };
     let shorten = |form: &mut Form| {
         // A body that PHP leaves to the script must be looked into now.

@@ -88,9 +88,11 @@ pub(super) fn reconcile(slot: &Slot, incoming: &Incoming, headers: &mut HeaderMa
         .iter()
         .filter_map(&mut mend)
         .collect();
-    headers.remove(SET_COOKIE);
-    for line in lines {
-        headers.append(SET_COOKIE, line);
+    if !headers.get_all(SET_COOKIE).iter().eq(&lines) {
+        headers.remove(SET_COOKIE);
+        for line in lines {
+            headers.append(SET_COOKIE, line);
+        }
     }
     // A login that keeps PHP's ID needs our cookie all the same.
     let goes_too = match facts::status().cookie_removal {

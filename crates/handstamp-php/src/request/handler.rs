@@ -212,7 +212,9 @@ impl Request {
             }
         } else if let Some(slot) = self.slot() {
             slot.close().await?;
-            settle::store(slot).await?;
+            if slot.guarded.is_some() {
+                Box::pin(settle::store(slot)).await?;
+            }
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! The reply's headers, between PHP's list and a `HeaderMap`.
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use crate::{
@@ -7,15 +8,22 @@ use crate::{
     facts::{self, header_lines},
 };
 
+const USUAL_COUNT: usize = 12;
+
 pub(super) fn of_script() -> HeaderMap {
-    let parse = |line: Vec<u8>| {
+    let lines = Bytes::from(header_lines(""));
+    let parse = |line: &[u8]| {
         let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
         Some((
             HeaderName::from_bytes(name).ok()?,
-            HeaderValue::from_bytes(value[1..].trim_ascii()).ok()?,
+            HeaderValue::from_maybe_shared(lines.slice_ref(value[1..].trim_ascii())).ok()?,
         ))
     };
-    header_lines().filter_map(parse).collect()
+    let mut headers = HeaderMap::with_capacity(USUAL_COUNT);
+    for (name, value) in lines.split(|&byte| byte == b'\n').filter_map(parse) {
+        headers.append(name, value);
+    }
+    headers
 }
 
 /// The status, which a script may also give as a header.
@@ -28,42 +36,31 @@ pub(super) fn status(headers: &HeaderMap) -> StatusCode {
         .unwrap_or(StatusCode::OK)
 }
 
+/// Adds a line, with its name written as is usual: `Set-Cookie`.
+fn add(name: &HeaderName, value: &HeaderValue, effects: &mut Effects) {
+    let mut line = [name.as_ref(), &b": "[..], value.as_bytes()].concat();
+    for word in line[..name.as_str().len()].split_mut(|&byte| byte == b'-') {
+        word.iter_mut().take(1).for_each(u8::make_ascii_uppercase);
+    }
+    effects.text(Effect::AddHeader, line);
+}
+
 /// Changes only the headers that differ, so that the others stay as the script wrote them.
 pub(super) fn change(from: &HeaderMap, to: &HeaderMap, effects: &mut Effects) {
+    // Mostly, some have only been added at the end.
+    let mut rest = to.iter();
+    if from.iter().all(|header| rest.next() == Some(header)) {
+        return rest.for_each(|(name, value)| add(name, value, effects));
+    }
     for name in from
         .keys()
         .chain(to.keys().filter(|name| !from.contains_key(*name)))
     {
-        if from.get_all(name) == to.get_all(name) {
-            continue;
-        }
-        let (old, new): (Vec<_>, Vec<_>) = (
-            from.get_all(name).iter().collect(),
-            to.get_all(name).iter().collect(),
-        );
-        let capital = |word: &str| {
-            word.chars()
-                .take(1)
-                .flat_map(char::to_uppercase)
-                .chain(word.chars().skip(1))
-                .collect()
-        };
-        let title = || {
-            name.as_str()
-                .split('-')
-                .map(capital)
-                .collect::<Vec<String>>()
-                .join("-")
-        };
-        let added = new.strip_prefix(&old[..]).unwrap_or_else(|| {
+        let mut new = to.get_all(name).iter();
+        if !from.get_all(name).iter().all(|old| new.next() == Some(old)) {
             effects.text(Effect::DeleteHeader, name.as_str());
-            &new
-        });
-        for value in added {
-            effects.text(
-                Effect::AddHeader,
-                [title().as_bytes(), b": ", value.as_bytes()].concat(),
-            );
+            new = to.get_all(name).iter();
         }
+        new.for_each(|value| add(name, value, effects));
     }
 }

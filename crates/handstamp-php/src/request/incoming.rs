@@ -1,40 +1,46 @@
 //! The request as the SAPI describes it, in the shape that the manager takes.
 
-use std::{
-    borrow::Cow,
-    ffi::{CStr, CString},
-    net::IpAddr,
-};
+use std::{borrow::Cow, ffi::CStr, net::IpAddr};
 
+use bytes::Bytes;
 use handstamp::pipeline::{Exchange, Form, FormReader};
 use handstamp_core::settings::Settings;
-use http::{HeaderName, HeaderValue, Method, Uri, header, request::Parts};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header, request::Parts};
 use percent_encoding::percent_encode;
 
 use super::body;
 use crate::{
-    facts::{self, server},
+    facts::{self, append_server, server},
     settings::{Setup, UNFIT},
 };
 
-const HEADERS: [(&CStr, &str); 17] = [
-    (c"HTTP_SECURE_SESSION_SKIPPED", "secure-session-skipped"),
-    (c"HTTP_SECURE_SESSION_RESPONSE", "secure-session-response"),
-    (c"HTTP_SEC_SECURE_SESSION_ID", "sec-secure-session-id"),
-    (c"CONTENT_LENGTH", "content-length"),
-    (c"HTTP_COOKIE", "cookie"),
-    (c"HTTP_HOST", "host"),
-    (c"HTTP_ORIGIN", "origin"),
-    (c"HTTP_REFERER", "referer"),
-    (c"HTTP_USER_AGENT", "user-agent"),
-    (c"HTTP_ACCEPT", "accept"),
-    (c"HTTP_UPGRADE", "upgrade"),
-    (c"HTTP_SEC_FETCH_SITE", "sec-fetch-site"),
-    (c"HTTP_SEC_FETCH_DEST", "sec-fetch-dest"),
-    (c"HTTP_X_CSRF_TOKEN", "x-csrf-token"),
-    (c"HTTP_X_FORWARDED_FOR", "x-forwarded-for"),
-    (c"HTTP_X_FORWARDED_HOST", "x-forwarded-host"),
-    (c"HTTP_X_FORWARDED_PROTO", "x-forwarded-proto"),
+const fn named(variable: &'static CStr, name: &'static str) -> (&'static CStr, HeaderName) {
+    (variable, HeaderName::from_static(name))
+}
+
+static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+static HEADERS: [(&CStr, HeaderName); 14] = [
+    named(c"CONTENT_LENGTH", "content-length"),
+    named(c"HTTP_COOKIE", "cookie"),
+    named(c"HTTP_HOST", "host"),
+    named(c"HTTP_ORIGIN", "origin"),
+    named(c"HTTP_REFERER", "referer"),
+    named(c"HTTP_USER_AGENT", "user-agent"),
+    named(c"HTTP_ACCEPT", "accept"),
+    named(c"HTTP_UPGRADE", "upgrade"),
+    named(c"HTTP_SEC_FETCH_SITE", "sec-fetch-site"),
+    named(c"HTTP_SEC_FETCH_DEST", "sec-fetch-dest"),
+    named(c"HTTP_X_CSRF_TOKEN", "x-csrf-token"),
+    named(c"HTTP_X_FORWARDED_FOR", "x-forwarded-for"),
+    named(c"HTTP_X_FORWARDED_HOST", "x-forwarded-host"),
+    named(c"HTTP_X_FORWARDED_PROTO", "x-forwarded-proto"),
+];
+
+static BINDING_HEADERS: [(&CStr, HeaderName); 3] = [
+    named(c"HTTP_SECURE_SESSION_SKIPPED", "secure-session-skipped"),
+    named(c"HTTP_SECURE_SESSION_RESPONSE", "secure-session-response"),
+    named(c"HTTP_SEC_SECURE_SESSION_ID", "sec-secure-session-id"),
 ];
 
 pub(super) struct Incoming {
@@ -48,13 +54,29 @@ fn text(name: &CStr) -> String {
     String::from_utf8_lossy(&server(name).unwrap_or_default()).into_owned()
 }
 
-/// A control character in one cookie must not cost the others their header.
-fn value(mut bytes: Vec<u8>) -> Option<HeaderValue> {
-    bytes
-        .iter_mut()
-        .filter(|byte| byte.is_ascii_control() && **byte != b'\t')
-        .for_each(|byte| *byte = b'?');
-    HeaderValue::try_from(bytes).ok()
+/// Adds the headers that these variables hold. Their values share one buffer.
+fn read_headers<const N: usize>(names: [(&CStr, &HeaderName); N], headers: &mut HeaderMap) {
+    let mut buffer = Vec::new();
+    let places = names.map(|(variable, _)| append_server(variable, &mut buffer));
+    if places.iter().all(Option::is_none) {
+        return;
+    }
+    // A control character in one cookie must not cost the others their header.
+    for byte in &mut buffer {
+        *byte = if byte.is_ascii_control() && *byte != b'\t' {
+            b'?'
+        } else {
+            *byte
+        };
+    }
+    let buffer = Bytes::from(buffer);
+    for ((_, name), place) in names.into_iter().zip(places) {
+        if let Some(Ok(value)) =
+            place.map(|place| HeaderValue::from_maybe_shared(buffer.slice(place)))
+        {
+            headers.insert(name, value);
+        }
+    }
 }
 
 impl Incoming {
@@ -67,46 +89,49 @@ impl Incoming {
                 https: false,
             };
         }
-        for (variable, name) in HEADERS {
-            if let Some(value) = server(variable).and_then(value) {
-                parts.headers.insert(HeaderName::from_static(name), value);
-            }
-        }
-        let header = |name| {
+        parts.headers.reserve(HEADERS.len() / 2);
+        read_headers(
+            HEADERS.each_ref().map(|(variable, name)| (*variable, name)),
+            &mut parts.headers,
+        );
+        let header = |name: &HeaderName| {
             parts
                 .headers
                 .get(name)
                 .and_then(|value| value.to_str().ok())
                 .unwrap_or_default()
         };
-        let own_https = !matches!(text(c"HTTPS").to_ascii_lowercase().as_str(), "" | "off");
-        let https = own_https || header("x-forwarded-proto").contains("https");
-        let mut host = header("host").to_owned();
+        let own_https =
+            server(c"HTTPS").is_some_and(|on| !on.is_empty() && !on.eq_ignore_ascii_case(b"off"));
+        let https = own_https || header(&FORWARDED_PROTO).contains("https");
+        let mut host = header(&header::HOST).to_owned();
         // Some web servers pass the host without its port.
-        if let Some((_, claimed)) = header("origin")
+        if let Some((_, claimed)) = header(&header::ORIGIN)
             .split_once("://")
             .filter(|(_, claimed)| *claimed != host)
             && claimed == format!("{host}:{}", text(c"SERVER_PORT"))
         {
             host = claimed.into();
-            parts
-                .headers
-                .extend(value(host.clone().into()).map(|host| (header::HOST, host)));
+            parts.headers.extend(
+                HeaderValue::try_from(&host)
+                    .ok()
+                    .map(|host| (header::HOST, host)),
+            );
         }
-        let target =
-            percent_encode(&server(c"REQUEST_URI").unwrap_or(b"/".into()), UNFIT).to_string();
+        let target = server(c"REQUEST_URI").unwrap_or_else(|| b"/".into());
+        let target = Cow::from(percent_encode(&target, UNFIT));
         let absolute = || {
             Uri::builder()
                 .scheme("https")
                 .authority(host)
-                .path_and_query(&target)
+                .path_and_query(&*target)
                 .build()
                 .ok()
         };
         // What cannot be read is taken for the riskier thing: an unsafe method, on a path that is not exempt.
         parts.uri = (own_https.then(absolute).flatten())
             .or_else(|| target.parse().ok())
-            .unwrap_or(Uri::from_static("/%00"));
+            .unwrap_or_else(|| Uri::from_static("/%00"));
         parts.method = server(c"REQUEST_METHOD")
             .map_or(Ok(Method::GET), |method| Method::from_bytes(&method))
             .unwrap_or(Method::POST);
@@ -119,25 +144,20 @@ impl Incoming {
 
     /// Begins the request's dealings with one session.
     pub(super) fn exchange(&mut self, setup: &Setup) -> Exchange {
-        self.read_token_header(setup.manager.settings());
+        let headers = &mut self.parts.headers;
+        if let Some((variable, name)) = &setup.token_header {
+            read_headers([(variable, name)], headers);
+        }
+        if setup.manager.settings().binding.is_some() {
+            read_headers(
+                BINDING_HEADERS
+                    .each_ref()
+                    .map(|(variable, name)| (*variable, name)),
+                headers,
+            );
+        }
         let head = (&self.parts.method, &self.parts.uri, &self.parts.headers);
         Exchange::begin(&setup.manager, head, self.peer, None)
-    }
-
-    /// Adds the header that is named like the token.
-    fn read_token_header(&mut self, settings: &Settings) {
-        let name = &settings.csrf.name;
-        let variable = CString::new(format!(
-            "HTTP_{}",
-            name.to_ascii_uppercase().replace('-', "_")
-        ))
-        .unwrap_or_default();
-        if let (Some(token), Ok(name)) = (
-            server(&variable).and_then(value),
-            HeaderName::try_from(name),
-        ) {
-            self.parts.headers.insert(name, token);
-        }
     }
 
     fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = Cow<'a, str>> {

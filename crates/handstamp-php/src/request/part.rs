@@ -12,7 +12,7 @@ use handstamp_core::{format, time::millis};
 use super::php_cookie::Life;
 use crate::failure::Failure;
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct PhpPart {
     /// What `session_id()` gives.
     pub(super) name: String,

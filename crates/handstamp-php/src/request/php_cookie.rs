@@ -54,10 +54,10 @@ pub(super) fn with_id(line: &[u8], name: &str, id: &str) -> Vec<u8> {
 
 /// The life that the reply so far gives the cookie with this ID, if it sets that.
 pub(super) fn stated_life(name: &str, id: &str) -> Option<Life> {
-    let life = |line: Vec<u8>| {
-        let (header, value) = line.split_at_checked("set-cookie:".len())?;
-        let value = value.trim_ascii();
-        if !header.eq_ignore_ascii_case(b"set-cookie:") || id_in(value, name)? != id {
+    const START: &str = "set-cookie:";
+    let life = |line: &[u8]| {
+        let value = line.get(START.len()..)?.trim_ascii();
+        if id_in(value, name)? != id {
             return None;
         }
         let cookie = Cookie::parse(String::from_utf8_lossy(value)).ok()?;
@@ -71,5 +71,7 @@ pub(super) fn stated_life(name: &str, id: &str) -> Option<Life> {
         };
         Some(Life::Until(now + LONGEST.min(left)))
     };
-    facts::header_lines().filter_map(life).last()
+    facts::header_lines(START)
+        .rsplit(|&byte| byte == b'\n')
+        .find_map(life)
 }

@@ -72,6 +72,7 @@ impl Request {
         }
         let headers = headers::of_script();
         if html::eligibility(headers::status(&headers), &headers, Cache::Off) == Eligibility::No {
+            self.send_headers(headers, Release::Flush).await;
             self.release(Release::Flush).await;
         }
     }
@@ -97,7 +98,7 @@ impl Request {
     /// Sends the headers and what is held.
     pub(crate) async fn release(&mut self, why: Release) {
         if matches!(self.output, Output::Held(_) | Output::Replaced(_)) {
-            self.send_headers(why).await;
+            self.send_headers(headers::of_script(), why).await;
         }
         if let Output::Rewriting(page) = &mut self.output {
             match why {
@@ -118,8 +119,7 @@ impl Request {
         }
     }
 
-    async fn send_headers(&mut self, why: Release) {
-        let script = headers::of_script();
+    async fn send_headers(&mut self, script: HeaderMap, why: Release) {
         let mut headers = script.clone();
         let sessions: Vec<_> = self
             .slots
@@ -161,11 +161,7 @@ impl Request {
         }
         // PHP's cache limiter has set the rest.
         if !sessions.is_empty() && headers.contains_key(header::CACHE_CONTROL) {
-            cache::apply(
-                &mut headers,
-                Cache::NoCache,
-                HeaderValue::from_static("Cookie"),
-            );
+            cache::apply(&mut headers, Cache::NoCache, cache::BY_COOKIE);
         }
         for session in sessions
             .iter()

@@ -120,7 +120,9 @@ impl Slot {
         if let Some(aside) = self.asides.open_one() {
             aside.data = Bytes::copy_from_slice(data);
         } else if self.locked.is_some() {
-            self.part.data = Bytes::copy_from_slice(data);
+            if self.part.data != data {
+                self.part.data = Bytes::copy_from_slice(data);
+            }
             self.written = true;
         }
     }
@@ -253,11 +255,21 @@ impl Slot {
             && session.user().is_none()
             && part::is_empty(&self.part.data)
             && self.exchange.may_overwrite_unseen_cookie();
-        if is_worthless || !((is_written && !is_idle) || session.needs_headers()) {
+        let has_news =
+            session.needs_headers() || (is_written && !is_idle && !self.is_as_stored(&session)?);
+        if is_worthless || !has_news {
             session.discard().await;
             return Ok(());
         }
-        Ok(self.save(session).await.map(drop)?)
+        Ok(Box::pin(self.save(session)).await.map(drop)?)
+    }
+
+    /// Whether saving would change nothing, as after most scripts.
+    fn is_as_stored(&self, session: &Session) -> Result<bool, Failure> {
+        Ok(self.part.data == self.last_known
+            && self.stored_name == self.part.name
+            && php_cookie::stated_life(&self.setup.name, &self.part.name).is_none()
+            && PhpPart::of(session)?.as_ref() == Some(&self.part))
     }
 
     /// Frees the lock, and saves nothing.

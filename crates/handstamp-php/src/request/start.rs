@@ -72,7 +72,7 @@ pub(super) async fn start(slot: &mut Slot, asked: &Asked<'_>, incoming: &Incomin
     let is_first = !std::mem::replace(&mut slot.was_read, true) && is_web();
     if !is_first {
         // A long poll starts again and again, to see what other requests have written.
-        slot.exchange.refresh().await?;
+        Box::pin(slot.exchange.refresh()).await?;
     }
     let mut keeps_id = asked.maker.is_some();
     if is_first && would_start_afresh(slot, asked, incoming).await? {
@@ -141,11 +141,13 @@ async fn would_start_afresh(
     let referer = incoming
         .parts
         .headers
-        .get("referer")
+        .get(http::header::REFERER)
         .filter(|referer| !referer.is_empty());
-    if referer.is_some_and(|referer| {
-        !String::from_utf8_lossy(referer.as_bytes()).contains(&setup.referer_check)
-    }) {
+    if !setup.referer_check.is_empty()
+        && referer.is_some_and(|referer| {
+            !String::from_utf8_lossy(referer.as_bytes()).contains(&setup.referer_check)
+        })
+    {
         return Ok(true);
     }
     // Some apps log out only by deleting PHP's cookie.

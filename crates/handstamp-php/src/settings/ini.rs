@@ -65,7 +65,7 @@ const NAMES: [&str; 51] = [
 pub(super) const FATAL_LEVELS: i64 = 1 | 4 | 16 | 64 | 256 | 4096;
 
 /// The settings as they stand, cheap to take and to compare.
-#[derive(PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Ini {
     /// The values of `NAMES`, each ended by NUL.
     values: Vec<u8>,

@@ -1,15 +1,16 @@
 //! What a request runs under, kept for as long as the settings stay the same.
 
-use std::time::SystemTime;
+use std::{ffi::CString, time::SystemTime};
 
 use handstamp::Manager;
 use handstamp_core::rules::guard;
+use http::HeaderName;
 
 use super::{
     ini::{Ini, bad, is_on},
     place::{FilesFolder, Place},
 };
-use crate::failure::Failure;
+use crate::{facts, failure::Failure};
 
 /// A manager, and the settings that only PHP has.
 pub(crate) struct Setup {
@@ -21,6 +22,8 @@ pub(crate) struct Setup {
     /// The CSRF settings, to tell when they differ.
     pub(crate) csrf: String,
     pub(crate) csrf_level: i64,
+    /// The header that is named like the CSRF token, and the variable that holds it.
+    pub(crate) token_header: Option<(CString, HeaderName)>,
     pub(crate) regenerate_renews: bool,
     pub(crate) open_by_name: bool,
     pub(crate) referer_check: String,
@@ -48,7 +51,9 @@ impl Setup {
         };
         let start = manager.cookie().name().strip_suffix("-hs");
         let may_move = !place.is_constant && ini.store_label.is_none();
+        let token = &manager.settings().csrf.name;
         Ok(Self {
+            token_header: facts::variable_of(token).zip(token.try_into().ok()),
             cookie_apart: start
                 .filter(|_| may_move)
                 .map(|start| format!("{start}-{}-hs", place.label)),

@@ -88,7 +88,7 @@ where
         let reader = exchange.form_reader(&parts.headers);
         let layer = self.layer.clone();
         let underway = Underway { exchange, layer };
-        if reader.is_none() && underway.exchange.admit_at_once() {
+        if reader.is_none() && underway.exchange.admit_at_once().is_some() {
             let handler = self.inner.call(Request::from_parts(parts, body));
             return Box::pin(async move {
                 let reply = handler.await?.map(Body::new);

@@ -134,8 +134,10 @@ impl ManagerBuilder {
         if let Some(realm) = realm {
             store = Arc::new(InRealm { realm, store });
         }
+        let keeps_locks = store.as_built_in().is_some_and(|store| store.keeps_locks());
         let shared = Shared {
             store,
+            passes_locks_on: keeps_locks && !self.direct,
             is_timed,
             clock: self.clock,
             locks: Default::default(),

@@ -1,53 +1,32 @@
-//! Locks: a queue in this process for each record, whose first in line takes the store's lease.
+//! A record's lock: a turn in this process's queue, and the store's lease.
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use futures_util::future::join_all;
-use handstamp_core::{plan::Entry, record::Record, rules::retention::Retention};
-use parking_lot::Mutex;
-use tokio::{
-    sync::Semaphore,
-    time::{Instant, sleep, timeout_at},
+use handstamp_core::{
+    plan::Entry,
+    record::{Record, SessionRecord},
+    rules::retention::Retention,
 };
+use tokio::time::{Instant, sleep};
 
-use super::Manager;
+use super::{
+    Manager,
+    data::Unsaved,
+    queue::{Place, Turn},
+    records::Fenced,
+    relay::{self, Relay},
+};
 use crate::{
     Error, Event, Handle,
-    store::{ByHandle, Lease, Locked},
+    store::{Lease, Locked},
 };
 
 /// The longest pause between asking for a lock that another process holds.
 const MAX_PAUSE: Duration = Duration::from_millis(10);
-/// After passing a lock around for this long, a process leaves it free for one such pause.
-const FAIR_SHARE: Duration = Duration::from_millis(250);
 /// How long a gate that was never removed stays.
 const GATE_LIFE: u64 = 3_600_000;
-
-pub(super) type Table = Mutex<ByHandle<Queue>>;
-
-pub(super) struct Queue {
-    /// The holder and the waiters.
-    members: usize,
-    /// Made for the first waiter. A permit is the turn of whoever is next.
-    turns: Option<Arc<Semaphore>>,
-    lease: Option<HeldLease>,
-    busy_since: Option<Instant>,
-}
-
-struct HeldLease {
-    token: u64,
-    /// Whether a round of extensions has seen it.
-    is_old: bool,
-}
-
-impl HeldLease {
-    fn new(token: u64) -> Self {
-        Self {
-            token,
-            is_old: false,
-        }
-    }
-}
 
 /// What came of asking for a lock without waiting.
 pub(crate) enum Attempt {
@@ -56,34 +35,25 @@ pub(crate) enum Attempt {
     Busy,
 }
 
-/// What to do if the record to be locked is not there.
-#[derive(Clone, Copy, PartialEq)]
-enum IfMissing {
-    GiveUp,
-    MakeGate,
+/// What a lock is wanted for.
+#[derive(Clone, Copy)]
+enum Purpose<'a> {
+    /// A plan, which must see the record as it is stored.
+    Plan,
+    /// A request that has seen this head. It can go on from data that is still being saved.
+    Request(&'a SessionRecord),
+    /// A record that is there only to be locked, and is made if it is missing.
+    Gate,
 }
 
-/// A place in a record's queue.
-struct Place {
-    manager: Manager,
-    handle: Handle,
-    has_turn: bool,
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        let mut table = self.manager.shared.locks.lock();
-        let Some(queue) = table.get_mut(&self.handle) else {
-            return;
-        };
-        queue.members -= 1;
-        if queue.members == 0 {
-            table.remove(&self.handle);
-        } else if self.has_turn {
-            queue.lease = None;
-            queue.turns.iter().for_each(|turns| turns.add_permits(1));
-        }
-    }
+/// Where a lock's holder has its record from.
+enum Source {
+    /// The store, which cannot pass a lock on, or has not answered yet.
+    Store,
+    /// The store, at this moment.
+    StoreAt(Instant),
+    /// The holder before it.
+    Relay(Arc<Relay>),
 }
 
 /// A record's lock. Dropping it frees it.
@@ -92,9 +62,19 @@ pub(crate) struct Lock {
     token: u64,
     /// True from the moment of asking: a call that is dropped may still arrive.
     may_be_held: bool,
+    source: Source,
 }
 
 impl Lock {
+    fn new(place: Place, token: u64) -> Self {
+        Self {
+            place: Some(place),
+            token,
+            may_be_held: false,
+            source: Source::Store,
+        }
+    }
+
     pub(super) fn token(&self) -> u64 {
         self.token
     }
@@ -103,34 +83,94 @@ impl Lock {
         self.may_be_held
     }
 
-    pub(super) fn freed_by_write(&mut self) {
+    /// For a lock that a write has freed, or that is passed on.
+    pub(super) fn let_go(&mut self) {
         self.may_be_held = false;
         self.place = None;
     }
 
+    /// Waits until the earlier holders' writes are stored. If it was passed on, returns the stored record.
+    pub(crate) async fn settle(&mut self) -> Result<Option<Entry>, Unsaved> {
+        let Source::Relay(relay) = &self.source else {
+            return Ok(None);
+        };
+        let saved = Box::pin(relay.saved(relay.made())).await;
+        self.source = Source::Store;
+        saved.map(Some)
+    }
+
+    /// Passes the lock to a waiter, with the holder's write if it has one. Returns the relay, and
+    /// how many of its writes the holder must wait for.
+    fn pass_on(
+        &mut self,
+        known: impl FnOnce() -> Entry,
+        data: Option<&Bytes>,
+    ) -> Option<(Arc<Relay>, u64)> {
+        let place = self.place.as_ref()?;
+        let relay = match &self.source {
+            Source::Relay(relay) if relay.can_go_on() => place.leave_for_next(|| relay.clone()),
+            &Source::StoreAt(at) if relay::is_fresh(at) => place.leave_for_next(|| {
+                Relay::new(
+                    place.manager.clone(),
+                    (place.handle, self.token),
+                    known(),
+                    at,
+                )
+            }),
+            _ => None,
+        }?;
+        if let Some(data) = data {
+            relay.write(data.clone());
+        }
+        let made = relay.made();
+        self.let_go();
+        Some((relay, made))
+    }
+
+    /// Stores new data in the record that is `known`, gives the lock up, and returns the record.
+    pub(crate) async fn write(&mut self, known: Entry, data: Bytes) -> Result<Entry, Unsaved> {
+        if let Some((relay, count)) = self.pass_on(|| known.clone(), Some(&data)) {
+            // Later holders' changes may have been saved along with it, and are not this one's to see.
+            return Ok(Entry {
+                data,
+                ..Box::pin(relay.saved(count)).await?
+            });
+        }
+        let known = self.settle().await?.unwrap_or(known);
+        let Place {
+            manager, handle, ..
+        } = self.place.as_ref().ok_or(Unsaved::LockLost)?;
+        let fenced = Fenced::AndFreed(self.token);
+        let stored = manager.write_data(*handle, known, data, fenced).await?;
+        self.let_go();
+        Ok(stored)
+    }
+
+    /// For a holder that has changed nothing. It fails if the holder has seen data that is not stored after all.
+    pub(crate) async fn leave_unchanged(
+        &mut self,
+        known: impl FnOnce() -> Entry,
+    ) -> Result<(), Unsaved> {
+        match self.pass_on(known, None) {
+            Some((relay, count)) => Box::pin(relay.saved(count)).await.map(drop),
+            None => self.settle().await.map(drop),
+        }
+    }
+
     /// Frees the lock now. If that fails, its lease runs out.
     pub(crate) async fn free(mut self) {
-        if let (
-            Some(Place {
-                manager, handle, ..
-            }),
-            true,
-        ) = (&self.place, self.may_be_held)
-        {
-            let _ = manager
-                .call("unlock", |store| store.unlock(*handle, self.token))
-                .await;
+        // Those who made the writes are told of a failure.
+        let _ = self.settle().await;
+        if let Some(place) = self.place.as_ref().filter(|_| self.may_be_held) {
+            place.manager.unlock(place.handle, self.token).await;
             self.may_be_held = false;
         }
     }
 
     async fn ask(&mut self) -> Result<Locked, Error> {
-        let Some(Place {
+        let Place {
             manager, handle, ..
-        }) = &self.place
-        else {
-            return Err(Error::LockLost);
-        };
+        } = self.place.as_ref().ok_or(Error::LockLost)?;
         let lease = Lease {
             token: self.token,
             duration: manager.settings.limits.lease,
@@ -140,6 +180,9 @@ impl Lock {
         // A full Redis refuses locks too, and a login may need this one.
         let answer = manager.with_room(|| true, call).await?;
         self.may_be_held = matches!(answer, Locked::Acquired(_));
+        if manager.shared.passes_locks_on {
+            self.source = Source::StoreAt(Instant::now());
+        }
         Ok(answer)
     }
 }
@@ -149,12 +192,11 @@ impl Drop for Lock {
         let (Some(place), token) = (self.place.take_if(|_| self.may_be_held), self.token) else {
             return;
         };
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        if let Source::Relay(relay) = &self.source {
+            relay.clone().free_later(place);
+        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(async move {
-                let _ = place
-                    .manager
-                    .call("unlock", |store| store.unlock(place.handle, token))
-                    .await;
+                place.manager.unlock(place.handle, token).await;
                 drop(place);
             });
         }
@@ -162,39 +204,12 @@ impl Drop for Lock {
 }
 
 impl Manager {
-    /// The lock's first place, if nobody in this process holds or wants it.
-    fn first_in_line(&self, table: &mut ByHandle<Queue>, handle: Handle) -> Option<Lock> {
-        let std::collections::hash_map::Entry::Vacant(entry) = table.entry(handle) else {
-            return None;
-        };
-        let token = self.stamp();
-        entry.insert(Queue {
-            members: 1,
-            turns: None,
-            lease: Some(HeldLease::new(token)),
-            busy_since: None,
-        });
-        Some(Lock {
-            place: Some(Place {
-                manager: self.clone(),
-                handle,
-                has_turn: true,
-            }),
-            token,
-            may_be_held: false,
-        })
-    }
-
-    /// Whether a request of this process holds the record's lock, or waits for it.
-    pub(super) fn is_wanted(&self, handle: Handle) -> bool {
-        self.shared.locks.lock().contains_key(&handle)
-    }
-
     /// Locks and reads in one call, unless that would mean waiting.
     pub(crate) async fn try_lock(&self, handle: Handle) -> Result<Attempt, Error> {
-        let Some(mut lock) = self.first_in_line(&mut self.shared.locks.lock(), handle) else {
+        let Some((place, token)) = self.first_in_line(handle) else {
             return Ok(Attempt::Busy);
         };
+        let mut lock = Lock::new(place, token);
         Ok(match lock.ask().await? {
             Locked::Acquired(stored) => Attempt::Locked(lock, self.entry(handle, stored)),
             Locked::Missing => Attempt::Missing,
@@ -203,24 +218,34 @@ impl Manager {
     }
 
     /// Waits for the lock. `None` if there is no record.
-    pub(crate) async fn lock(&self, handle: Handle) -> Result<Option<(Lock, Entry)>, Error> {
-        self.lock_timed(handle, IfMissing::GiveUp).await
+    pub(super) async fn lock(&self, handle: Handle) -> Result<Option<(Lock, Entry)>, Error> {
+        self.lock_timed(handle, Purpose::Plan).await
+    }
+
+    /// The same for a request that has `seen` the session. Its data may not be stored yet, so the lock
+    /// must be [settled](Lock::settle) before a plan uses it.
+    pub(crate) async fn lock_for_request(
+        &self,
+        handle: Handle,
+        seen: &SessionRecord,
+    ) -> Result<Option<(Lock, Entry)>, Error> {
+        self.lock_timed(handle, Purpose::Request(seen)).await
     }
 
     /// Waits for the lock of a record that is there only to be locked.
     pub(super) async fn pass_gate(&self, gate: Handle) -> Result<Lock, Error> {
-        let locked = self.lock_timed(gate, IfMissing::MakeGate).await?;
+        let locked = self.lock_timed(gate, Purpose::Gate).await?;
         Ok(locked.ok_or(Error::LockLost)?.0)
     }
 
     async fn lock_timed(
         &self,
         handle: Handle,
-        if_missing: IfMissing,
+        purpose: Purpose<'_>,
     ) -> Result<Option<(Lock, Entry)>, Error> {
         let started = Instant::now();
         let result = self
-            .wait_for_lock(handle, if_missing, started + self.settings.limits.lock_wait)
+            .wait_for_lock(handle, purpose, started + self.settings.limits.lock_wait)
             .await;
         metrics::histogram!("handstamp_lock_wait_seconds").record(started.elapsed());
         if matches!(result, Err(Error::LockTimeout | Error::TooManyWaiters)) {
@@ -232,16 +257,49 @@ impl Manager {
     async fn wait_for_lock(
         &self,
         handle: Handle,
-        if_missing: IfMissing,
+        purpose: Purpose<'_>,
         deadline: Instant,
     ) -> Result<Option<(Lock, Entry)>, Error> {
-        let mut lock = self.wait_for_turn(handle, deadline).await?;
+        let lock = match self.wait_for_turn(handle, deadline).await? {
+            (place, Turn::Ask(token)) => Lock::new(place, token),
+            (place, Turn::AskLater(token)) => {
+                sleep(MAX_PAUSE + Duration::from_millis(2)).await;
+                Lock::new(place, token)
+            }
+            (place, Turn::Passed(relay)) => {
+                let entry = relay.newest();
+                let head = entry.record.as_ref().ok().and_then(Record::as_session);
+                // The request must not go back behind what it has read or noted in the head itself.
+                let goes_on = matches!(purpose, Purpose::Request(seen) if head == Some(seen))
+                    && relay.can_go_on();
+                let mut lock = Lock::new(place, relay.token);
+                lock.may_be_held = true;
+                lock.source = Source::Relay(relay);
+                if goes_on {
+                    return Ok(Some((lock, entry)));
+                }
+                // It has seen nothing of those writes, so their failure is not its own.
+                let _ = lock.settle().await;
+                lock
+            }
+        };
+        Box::pin(self.ask_until(lock, handle, purpose, deadline)).await
+    }
+
+    async fn ask_until(
+        &self,
+        mut lock: Lock,
+        handle: Handle,
+        purpose: Purpose<'_>,
+        deadline: Instant,
+    ) -> Result<Option<(Lock, Entry)>, Error> {
         let mut pause = Duration::from_millis(1);
         loop {
-            match lock.ask().await? {
-                Locked::Acquired(stored) => return Ok(Some((lock, self.entry(handle, stored)))),
-                Locked::Missing if if_missing == IfMissing::GiveUp => return Ok(None),
-                Locked::Missing => {
+            match (lock.ask().await?, purpose) {
+                (Locked::Acquired(stored), _) => {
+                    return Ok(Some((lock, self.entry(handle, stored))));
+                }
+                (Locked::Missing, Purpose::Gate) => {
                     let retention = Retention::until(self.now() + GATE_LIFE);
                     let gate = Record::Pointer(None);
                     if self
@@ -252,7 +310,8 @@ impl Manager {
                         continue;
                     }
                 }
-                Locked::Busy => {}
+                (Locked::Missing, _) => return Ok(None),
+                (Locked::Busy, _) => {}
             }
             if Instant::now() >= deadline {
                 return Err(Error::LockTimeout);
@@ -262,75 +321,25 @@ impl Manager {
         }
     }
 
-    async fn wait_for_turn(&self, handle: Handle, deadline: Instant) -> Result<Lock, Error> {
-        let turns = {
-            let mut table = self.shared.locks.lock();
-            if let Some(lock) = self.first_in_line(&mut table, handle) {
-                return Ok(lock);
-            }
-            let queue = table
-                .get_mut(&handle)
-                .filter(|queue| queue.members <= self.settings.limits.waiters);
-            let queue = queue.ok_or(Error::TooManyWaiters)?;
-            queue.members += 1;
-            queue
-                .turns
-                .get_or_insert_with(|| Arc::new(Semaphore::new(0)))
-                .clone()
-        };
-        let mut place = Place {
-            manager: self.clone(),
-            handle,
-            has_turn: false,
-        };
-        let Ok(Ok(turn)) = timeout_at(deadline, turns.acquire()).await else {
-            return Err(Error::LockTimeout);
-        };
-        turn.forget();
-        place.has_turn = true;
-        let token = self.stamp();
-        let yields = self
-            .shared
-            .locks
-            .lock()
-            .get_mut(&handle)
-            .is_some_and(|queue| {
-                queue.lease = Some(HeldLease::new(token));
-                queue.busy_since.get_or_insert_with(Instant::now);
-                queue
-                    .busy_since
-                    .take_if(|since| since.elapsed() > FAIR_SHARE)
-                    .is_some()
-            });
-        if yields {
-            sleep(MAX_PAUSE + Duration::from_millis(2)).await;
-        }
-        Ok(Lock {
-            place: Some(place),
-            token,
-            may_be_held: false,
-        })
+    /// A failure has been reported as an event, and the lease then runs out.
+    pub(super) async fn unlock(&self, handle: Handle, token: u64) {
+        let _ = self
+            .call("unlock", |store| store.unlock(handle, token))
+            .await;
     }
 
-    /// Extends the leases that the last round saw too. Most are freed long before that.
+    /// Extends the leases that have been held since the last round.
     pub(crate) async fn extend_leases(&self) {
-        let old = |(&handle, queue): (&Handle, &mut Queue)| {
-            let lease = queue.lease.as_mut()?;
-            std::mem::replace(&mut lease.is_old, true).then_some((handle, lease.token))
-        };
-        let held: Vec<_> = self
-            .shared
-            .locks
-            .lock()
-            .iter_mut()
-            .filter_map(old)
-            .collect();
         let duration = self.settings.limits.lease;
         let extend = |(handle, token)| {
             self.call("extend", move |store| {
                 store.extend(handle, Lease { token, duration })
             })
         };
-        join_all(held.into_iter().map(extend)).await;
+        join_all(self.old_leases().into_iter().map(extend)).await;
+        if let Some(store) = self.shared.store.as_built_in() {
+            // What it would have hastened happens by itself, and requests report a store that fails.
+            let _ = store.tend_leases().await;
+        }
     }
 }

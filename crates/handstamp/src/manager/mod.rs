@@ -2,6 +2,7 @@
 
 mod builder;
 mod changing;
+mod data;
 mod ending;
 mod gc;
 #[cfg(feature = "internal")]
@@ -9,7 +10,9 @@ mod host;
 mod incidents;
 mod listing;
 mod locks;
+mod queue;
 mod records;
+mod relay;
 mod room;
 mod run;
 
@@ -22,6 +25,7 @@ use std::{
 };
 
 pub use builder::ManagerBuilder;
+pub(crate) use data::Unsaved;
 use futures_util::future::BoxFuture;
 use handstamp_core::{
     id::named_handle,
@@ -49,7 +53,9 @@ pub(crate) struct Shared {
     store: Arc<dyn Store>,
     is_timed: bool,
     clock: Clock,
-    locks: locks::Table,
+    locks: queue::Table,
+    /// Whether a lock can go from one request to the next without being freed in the store.
+    passes_locks_on: bool,
     /// Starts at a random number, so that no two processes meet.
     next_stamp: AtomicU64,
     on_event: Option<EventHook>,

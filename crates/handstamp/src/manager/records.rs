@@ -7,14 +7,14 @@ use handstamp_core::{
     format::FormatError,
     incident,
     login::list_of,
-    plan::{Entry, Update},
+    plan::Entry,
     record::Record,
     rules::retention::{Retention, has_priority},
     time::Millis,
 };
 use tokio::time::Instant;
 
-use super::{Lock, Manager};
+use super::Manager;
 use crate::{
     Error, Event, Handle,
     store::{Listing, Owner, Store, StoreError, Stored, Updated, Write},
@@ -26,6 +26,14 @@ pub(super) enum Written {
     As(u64),
     /// Another request came first, and left this.
     Overtaken(Option<Entry>),
+}
+
+/// Whether an update needs the lock with this token, and what then becomes of it.
+#[derive(Clone, Copy)]
+pub(super) enum Fenced {
+    No,
+    AndFreed(u64),
+    AndHeld(u64),
 }
 
 pub(super) type Call<'a, T> = Pin<Box<dyn Future<Output = Result<T, StoreError>> + Send + 'a>>;
@@ -114,6 +122,7 @@ impl Manager {
             data,
             expires_at: retention.collectable,
             ttl: self.ttl(retention.expires),
+            keeps_lock: false,
         }
     }
 
@@ -145,34 +154,31 @@ impl Manager {
         Ok(created.then_some(write.revision))
     }
 
-    /// Changes a record. With a lock, the write needs that lock and frees it.
+    /// Changes a record, if it still has the revision that comes with its handle.
     pub(super) async fn update(
         &self,
-        update: &Update,
-        lock: Option<&mut Lock>,
+        (handle, expected): (Handle, u64),
+        record: &Record,
+        data: Option<&Bytes>,
+        fenced: Fenced,
     ) -> Result<Written, Error> {
-        let Update {
-            handle,
-            record,
-            data,
-            ..
-        } = update;
-        let write = self.write_of(record, data.clone(), Retention::of(record, self.timing()));
-        let fence = lock.as_ref().map(|lock| lock.token());
+        let mut write = self.write_of(record, data.cloned(), Retention::of(record, self.timing()));
+        write.keeps_lock = matches!(fenced, Fenced::AndHeld(_));
+        let fence = match fenced {
+            Fenced::No => None,
+            Fenced::AndFreed(token) | Fenced::AndHeld(token) => Some(token),
+        };
         let call = || {
             self.call("update", |store| {
-                store.update(*handle, update.revision, write.clone(), fence)
+                store.update(handle, expected, write.clone(), fence)
             })
         };
         match self
-            .with_room(|| has_priority(record, data.as_deref()), call)
+            .with_room(|| has_priority(record, data.map(|data| &data[..])), call)
             .await?
         {
-            Updated::Done => {
-                lock.into_iter().for_each(Lock::freed_by_write);
-                Ok(Written::As(write.revision))
-            }
-            Updated::Conflict(stored) => Ok(Written::Overtaken(Some(self.entry(*handle, stored)))),
+            Updated::Done => Ok(Written::As(write.revision)),
+            Updated::Conflict(stored) => Ok(Written::Overtaken(Some(self.entry(handle, stored)))),
             Updated::Missing => Ok(Written::Overtaken(None)),
             Updated::LeaseLost => Err(Error::LockLost),
         }

@@ -10,17 +10,20 @@ use handstamp_core::{
         Then, Update,
     },
     record::Record,
-    rules::{self, retention::Retention},
+    rules::{self, retention::Retention, write},
     time::Millis,
 };
 
 use http::Uri;
 
-use super::{Lock, Manager, records::Written};
+use super::{
+    Lock, Manager,
+    records::{Fenced, Written},
+};
 use crate::{Error, Event, Handle, random, store::StoreError};
 
 /// Each round that is lost is another's progress, so only a faulty store gets this far.
-const MAX_ROUNDS: usize = 1024;
+pub(super) const MAX_ROUNDS: usize = 1024;
 
 /// One intent on its way, with the locks that it holds.
 pub(crate) struct Run {
@@ -117,7 +120,7 @@ impl Run {
             if let Some((gate, mut lock)) = self.gate.take()
                 && self.manager.delete(gate).await.is_ok()
             {
-                lock.freed_by_write();
+                lock.let_go();
             }
             for lock in self
                 .locks
@@ -287,12 +290,19 @@ impl Run {
 
     async fn update(&mut self, update: Update) -> Result<Progress, Error> {
         let handle = update.handle;
-        let fence = match update.fence {
+        let lock = match update.fence {
             Fence::Lock => Some(self.fence.as_mut().ok_or(Error::LockLost)?),
             Fence::None => None,
         };
-        match self.manager.update(&update, fence).await? {
+        let fenced = (lock.as_ref()).map_or(Fenced::No, |lock| Fenced::AndFreed(lock.token()));
+        let data = update.data.as_ref();
+        match self
+            .manager
+            .update((handle, update.revision), &update.record, data, fenced)
+            .await?
+        {
             Written::As(revision) => {
+                lock.into_iter().for_each(Lock::let_go);
                 let kept = || {
                     self.facts
                         .take(handle)
@@ -312,6 +322,12 @@ impl Run {
                 Ok(Progress::Complete)
             }
             Written::Overtaken(entry) => {
+                if let (Some(_), Ok(Some(known)), Some(found)) =
+                    (lock, self.facts.entry(handle), &entry)
+                    && write::shows_lost_lock(&known.data, data, &found.data)
+                {
+                    return Err(Error::LockLost);
+                }
                 self.facts.learn_change(handle, entry);
                 Ok(Progress::Overtaken)
             }

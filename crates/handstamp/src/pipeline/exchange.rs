@@ -62,14 +62,17 @@ impl Exchange {
             .or_filtering(filter.flatten(), reach)
     }
 
-    /// Admits a request whose headers are enough for that, and says whether it did.
-    pub fn admit_at_once(&self) -> bool {
+    /// Admits a request whose headers are enough for that, unless its form may hold the ID.
+    pub fn admit_at_once(&self) -> Option<CsrfStatus> {
         let Outcome::Decided(status @ (CsrfStatus::Disabled | CsrfStatus::Valid)) = self.0.0.check
         else {
-            return false;
+            return None;
         };
+        if self.id_field().is_some() {
+            return None;
+        }
         self.0.state().csrf = Some(status);
-        true
+        Some(status)
     }
 
     /// Checks for CSRF. It fails with [`Error::Csrf`] if the request must be refused.

@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 
 use super::{
     Lease, Listing, Locked, Options, Owner, Page, Store, StoreError, Stored, Updated, Write,
+    built_in::BuiltIn,
 };
 use crate::Handle;
 
@@ -86,14 +87,30 @@ pub(super) type Steps = Vec<(Handle, Step)>;
 /// A store that takes many steps at once.
 #[async_trait]
 pub(super) trait Backend: Send + Sync + 'static {
+    /// Makes a step that needs no waiting. `None` leaves it to `read` or `write`.
+    fn at_once(&self, _key: Handle, _step: &Step) -> Result<Option<Outcome>, StoreError> {
+        Ok(None)
+    }
+
     /// One outcome for each key, in order.
     async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError>;
 
     /// One outcome for each step, in order. None of them is a load.
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError>;
 
-    /// Whether this step gains from company.
-    fn batches(&self, step: &Step) -> bool;
+    /// Whether it takes several keys in one call.
+    fn batches(&self) -> bool {
+        true
+    }
+
+    /// Whether it heeds [`Write::keeps_lock`].
+    fn keeps_locks(&self) -> bool {
+        false
+    }
+
+    async fn tend_leases(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
 
     /// Whether a batch may be sent while earlier ones are under way.
     fn pipelines(&self) -> bool {
@@ -231,6 +248,9 @@ impl<B: Backend> Batched<B> {
     }
 
     async fn step(&self, key: Handle, step: Step) -> Result<Outcome, StoreError> {
+        if let Some(outcome) = self.backend.at_once(key, &step)? {
+            return Ok(outcome);
+        }
         #[cfg(feature = "postgres")]
         let again = step.clone();
         match self.send(key, step).await? {
@@ -260,7 +280,7 @@ impl<B: Backend> Batched<B> {
     }
 
     async fn send(&self, key: Handle, step: Step) -> Result<Outcome, StoreError> {
-        if self.options.direct || !self.backend.batches(&step) {
+        if self.options.direct || !self.backend.batches() {
             return run(&*self.backend, vec![(key, step)])
                 .await?
                 .pop()
@@ -298,7 +318,22 @@ impl<B: Backend> Batched<B> {
 }
 
 #[async_trait]
+impl<B: Backend> BuiltIn for Batched<B> {
+    fn keeps_locks(&self) -> bool {
+        self.backend.keeps_locks()
+    }
+
+    async fn tend_leases(&self) -> Result<(), StoreError> {
+        self.backend.tend_leases().await
+    }
+}
+
+#[async_trait]
 impl<B: Backend> Store for Batched<B> {
+    fn as_built_in(&self) -> Option<&dyn BuiltIn> {
+        Some(self)
+    }
+
     async fn load(&self, key: Handle) -> Result<Option<Stored>, StoreError> {
         match self.step(key, Step::Load).await? {
             Outcome::Record(stored) => Ok(Some(stored)),

@@ -89,7 +89,11 @@ impl Entry {
     }
 
     fn stored(&self) -> Stored {
-        Stored::new(self.get(Revision), self.head(), self.data().to_vec())
+        Stored::copied(
+            self.get(Revision),
+            &self.0[HEAD_AT..self.get(DataAt) as usize],
+            self.data(),
+        )
     }
 }
 

@@ -2,6 +2,7 @@
 
 #[cfg(any(feature = "sqlite", feature = "redis", feature = "postgres"))]
 mod batch;
+mod built_in;
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub mod check;
@@ -97,6 +98,11 @@ pub trait Store: Send + Sync + 'static {
     /// Removes up to `limit` records whose [`Write::expires_at`] is `before` or earlier, and counts
     /// them. A store whose records expire by themselves returns 0.
     async fn sweep(&self, before: u64, limit: usize) -> Result<usize, StoreError>;
+
+    #[doc(hidden)]
+    fn as_built_in(&self) -> Option<&dyn built_in::BuiltIn> {
+        None
+    }
 }
 
 /// How a built-in store is opened.

@@ -6,7 +6,7 @@ use handstamp_core::realm::Realm;
 
 use super::{
     Bytes, Lease, Listing, Locked, Owner, Page, Store, StoreError, Stored, Updated, Write,
-    async_trait,
+    async_trait, built_in::BuiltIn,
 };
 use crate::Handle;
 
@@ -39,6 +39,10 @@ impl InRealm {
 
 #[async_trait]
 impl Store for InRealm {
+    fn as_built_in(&self) -> Option<&dyn BuiltIn> {
+        self.store.as_built_in()
+    }
+
     async fn load(&self, key: Handle) -> Result<Option<Stored>, StoreError> {
         let stored = self.store.load(self.realm.key(key)).await?;
         Ok(stored.map(|stored| self.unmarked(stored)))

@@ -26,6 +26,16 @@ impl Stored {
             data: data.into(),
         }
     }
+
+    /// The same, in one buffer.
+    pub(crate) fn copied(revision: u64, head: &[u8], data: &[u8]) -> Self {
+        let mut both = Bytes::from([head, data].concat());
+        Self {
+            revision,
+            head: both.split_to(head.len()),
+            data: both,
+        }
+    }
 }
 
 impl fmt::Debug for Stored {
@@ -50,6 +60,9 @@ pub struct Write {
     pub expires_at: u64,
     /// How long to keep it, for a store whose records expire by themselves. Never zero.
     pub ttl: Duration,
+    /// Whether a fenced update leaves its lock held. It is set only for a built-in store that can do so.
+    #[allow(dead_code, reason = "only some stores can")]
+    pub(crate) keeps_lock: bool,
 }
 
 impl fmt::Debug for Write {

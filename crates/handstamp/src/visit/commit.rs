@@ -5,14 +5,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use handstamp_core::{
     data::Data,
-    plan::{Caller, Change, Intent, Renew, Save},
+    plan::{Change, Intent, Renew, Save},
     rules::write,
 };
 
 use super::{Open, Presence, Visit};
 use crate::{
     Error,
-    manager::{Lock, Run},
+    manager::{Lock, Run, Unsaved},
     random,
 };
 
@@ -43,7 +43,8 @@ impl Visit {
         let _turn = self.0.turn.lock().await;
         let result = match self.bytes_to_store(&draft) {
             Ok(Some(data)) => self.store(&mut draft, data).await,
-            unchanged => unchanged.map(|_| self.presence().unwrap_or(Presence::Absent(None))),
+            Ok(None) => self.leave_unchanged(&mut draft).await,
+            Err(error) => Err(error),
         };
         if let Some(lock) = draft.lock.take().filter(Lock::may_be_held) {
             Box::pin(lock.free()).await;
@@ -102,37 +103,73 @@ impl Visit {
                  call set_absolute_timeout too"
             );
         }
-        let is_plain = old.is_some() && change.is_none();
-        // A plain write asks nothing about its request, and is spared the cost of describing it.
-        let mut run = if is_plain {
-            self.manager().run(Caller::default(), self.0.arrived)
-        } else {
-            self.run()
+        let Some(old) = old.filter(|_| change.is_none()) else {
+            return Box::pin(self.store_by_plan(draft, data, change)).await;
         };
-        run.fence = draft.lock.take();
-        if let Some(old) = old {
-            run.facts.learn(old.held.handle, Some(old.entry()));
+        let lock = draft.lock.as_mut().ok_or(Error::LockLost)?;
+        match lock.write(old.entry(), data).await {
+            Ok(stored) => Ok(self.keep(Presence::of(old.held.clone(), Some(stored)))),
+            Err(unsaved) => Err(Box::pin(self.error_for(old, unsaved)).await),
         }
-        match old.map(|old| old.held.clone()) {
-            Some(held) if is_plain => self.resolve(run, Intent::Write(held, data)).await,
-            old => {
-                let seed = self
-                    .state()
-                    .next
-                    .take()
-                    .map_or_else(random::seed, |seed| Ok(*seed))?;
-                Box::pin(self.save_with_cookie(
-                    run,
-                    Save {
-                        old,
-                        data,
-                        change,
-                        seed,
-                    },
-                ))
-                .await
+    }
+
+    async fn leave_unchanged(&self, draft: &mut Draft) -> Result<Presence, Error> {
+        let presence = self.presence().unwrap_or(Presence::Absent(None));
+        // A request that has ended the session itself has no use for what it saw there.
+        if let (Some(old), Some(lock)) = (draft.base.open(), &mut draft.lock)
+            && presence.handle() == Some(old.held.handle)
+            && let Err(unsaved) = lock.leave_unchanged(|| old.entry()).await
+        {
+            return Err(Box::pin(self.error_for(old, unsaved)).await);
+        }
+        Ok(presence)
+    }
+
+    /// The error for data that was not stored. If the session has ended, the request loses it.
+    async fn error_for(&self, old: &Open, unsaved: Unsaved) -> Error {
+        match unsaved {
+            Unsaved::Store(error) => error.into(),
+            Unsaved::LockLost => Error::LockLost,
+            Unsaved::Changed(entry) => {
+                let mut run = self.run();
+                run.facts.learn(old.held.handle, entry);
+                // The run has no lock, so it can write nothing.
+                let refused = self.carry_out(run, Intent::Write(old.held.clone(), Bytes::new()));
+                refused.await.err().unwrap_or(Error::LockLost)
             }
         }
+    }
+
+    /// For a new session, or a change to more than its data.
+    async fn store_by_plan(
+        &self,
+        draft: &mut Draft,
+        data: Bytes,
+        change: Change,
+    ) -> Result<Presence, Error> {
+        let mut run = self.run();
+        let old = draft.base.open();
+        if let Some(old) = old {
+            let stored = match &mut draft.lock {
+                Some(lock) => lock.settle().await,
+                None => Ok(None),
+            };
+            match stored {
+                Ok(stored) => run
+                    .facts
+                    .learn(old.held.handle, stored.or_else(|| Some(old.entry()))),
+                Err(unsaved) => return Err(self.error_for(old, unsaved).await),
+            }
+        }
+        run.fence = draft.lock.take();
+        let seed = self.state().next.take();
+        let save = Save {
+            old: old.map(|old| old.held.clone()),
+            data,
+            change,
+            seed: seed.map_or_else(random::seed, |seed| Ok(*seed))?,
+        };
+        self.save_with_cookie(run, save).await
     }
 
     async fn save_with_cookie(&self, run: Run, save: Save) -> Result<Presence, Error> {

@@ -54,7 +54,7 @@ impl Visit {
         let id_in_urls = state.id_in_urls;
         drop(state);
         let id_header = settings.carriers.header.as_ref();
-        cache::apply(headers, settings.cache, HeaderValue::from_static("Cookie"));
+        cache::apply(headers, settings.cache, cache::BY_COOKIE);
         for name in id_header.iter().flat_map(|names| [&names.id, &names.key]) {
             cache::apply(headers, settings.cache, name.clone().into());
         }

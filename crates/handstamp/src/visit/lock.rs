@@ -114,14 +114,19 @@ impl Visit {
         let phase = self.state().phase;
         for moves in 0..=MAX_MOVES {
             let presence = self.open(Activity::Counts).await?;
-            let Some(held) = presence.open().map(|open| open.held.clone()) else {
+            let Some(seen) = presence.open() else {
                 return if moves == 0 && !had_session {
                     Ok((presence, None))
                 } else {
                     Err(Error::Ended)
                 };
             };
-            let Some((lock, entry)) = self.manager().lock(held.handle).await? else {
+            let held = seen.held.clone();
+            let Some((lock, entry)) = self
+                .manager()
+                .lock_for_request(held.handle, &seen.record)
+                .await?
+            else {
                 break;
             };
             let over = match &entry.record {

@@ -27,7 +27,7 @@ pub(super) use self::check::check;
 use self::pool::Pool;
 use super::{
     Options, Owner, Page, StoreError, Stored,
-    batch::{Backend, Outcome, Step, Steps, unexpected},
+    batch::{Backend, Outcome, Steps, unexpected},
     url::{StoreUrl, bad},
 };
 use crate::Handle;
@@ -214,10 +214,6 @@ impl Backend for Postgres {
 
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {
         self.write_around_stuck_rows(steps).await
-    }
-
-    fn batches(&self, _: &Step) -> bool {
-        true
     }
 
     async fn list(&self, owner: Owner) -> Result<Vec<(Handle, Bytes)>, StoreError> {

@@ -198,8 +198,12 @@ impl Backend for Redis {
         Ok(all)
     }
 
-    fn batches(&self, _: &Step) -> bool {
+    fn batches(&self) -> bool {
         !self.takes_keys_alone()
+    }
+
+    fn keeps_locks(&self) -> bool {
+        true
     }
 
     /// Commands on one connection keep their order, so the server can work while the app does.

@@ -45,18 +45,19 @@ local function step(key, record, request)
     end
     return DONE
   end
-  -- An update: W and H are fenced, w and h are not; h and H keep the data.
-  local fenced = op == 'W' or op == 'H'
+  -- An update: W, H and K are fenced, w and h are not. h and H keep the data, and only W and H free the lock.
+  local frees = op == 'W' or op == 'H'
+  local fenced = frees or op == 'K'
   if revision == sub(request, 27, 34) then
     return DONE
   elseif op == 'c' or (fenced and not ours) then
     return REFUSED
   elseif revision ~= expected then
     return record
-  elseif full and op == 'W' and #request - 25 > #record then
+  elseif full and (op == 'W' or op == 'K') and #request - 25 > #record then
     return FULL
   end
-  local new = fenced and sub(request, 26) or sub(request, 26, 34) .. sub(record, 10, 25) .. sub(request, 51)
+  local new = frees and sub(request, 26) or sub(request, 26, 34) .. sub(record, 10, 25) .. sub(request, 51)
   call('SET', key, (op == 'h' or op == 'H') and new .. sub(record, 30 + head_length) or new, 'PX', ms)
   return DONE
 end

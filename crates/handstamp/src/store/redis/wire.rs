@@ -73,18 +73,14 @@ pub(super) fn packed(step: &Step) -> Vec<u8> {
             write,
             fence,
         } => {
-            let op = if write.data.is_some() { b'w' } else { b'h' };
-            (
-                if fence.is_some() {
-                    op.to_ascii_uppercase()
-                } else {
-                    op
-                },
-                fence.unwrap_or(0),
-                write.ttl,
-                *expected,
-                Some(write),
-            )
+            let op = match (fence, &write.data) {
+                (Some(_), Some(_)) if write.keeps_lock => b'K',
+                (Some(_), Some(_)) => b'W',
+                (Some(_), None) => b'H',
+                (None, Some(_)) => b'w',
+                (None, None) => b'h',
+            };
+            (op, fence.unwrap_or(0), write.ttl, *expected, Some(write))
         }
     };
     let start: [&[u8]; 4] = [

@@ -13,6 +13,8 @@ use rusqlite::{
 
 use super::{
     file,
+    file_leases::FileLeases,
+    leases::{self, Leases},
     watch::{self, Files},
 };
 use crate::store::{Options, StoreError};
@@ -48,6 +50,8 @@ pub(super) enum Synchronous {
 pub(super) struct Connections {
     pub(super) path: PathBuf,
     pub(super) files: Files,
+    /// `None` where all leases are rows.
+    pub(super) file_leases: Option<FileLeases>,
     options: Options,
     /// Closed before the writer, which then folds the log into the file.
     readers: Mutex<Vec<Connection>>,
@@ -93,9 +97,16 @@ impl Connections {
         writer.execute_batch(&setup).map_err(cannot)?;
         let files = Files::of(&path);
         files.touch();
+        let [_, log, _] = watch::paths(&path);
+        let is_ready = leases::has_trigger(&writer).map_err(cannot)?;
+        let file_leases = FileLeases::open(&log).filter(|_| is_ready);
+        if file_leases.is_some() {
+            leases::pass_trigger_by(&writer).map_err(cannot)?;
+        }
         Ok(Self {
             path,
             files,
+            file_leases,
             options,
             readers: Mutex::default(),
             writer: Mutex::new(writer),
@@ -137,15 +148,22 @@ impl Connections {
     pub(super) fn transact<T>(
         &self,
         deadline: Instant,
-        work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
+        work: impl FnOnce(&Connection, &mut Leases<'_>) -> rusqlite::Result<T>,
     ) -> Result<T, StoreError> {
         GIVE_UP.set(Some(deadline));
         let writer = (self.writer.try_lock_until(deadline))
             .ok_or_else(|| StoreError::timeout(self.options.timeout))?;
         let run = |sql| writer.prepare_cached(sql)?.execute([]);
+        let files = self.file_leases.as_ref();
+        let mut to_free = Vec::new();
         let result = run("BEGIN IMMEDIATE")
-            .and_then(|_| work(&writer))
+            .and_then(|_| work(&writer, &mut Leases::new(&writer, files, &mut to_free)))
             .and_then(|done| run("COMMIT").and(Ok(done)));
+        if let (Some(files), Ok(_)) = (files, &result) {
+            to_free
+                .into_iter()
+                .for_each(|(key, token)| files.free(key, token));
+        }
         if !writer.is_autocommit() {
             run("ROLLBACK").map_err(failed)?;
         }
@@ -197,16 +215,22 @@ fn migrate(connection: &mut Connection, create: bool) -> rusqlite::Result<Option
     };
     // A backup made with VACUUM INTO has lost this.
     connection.execute_batch("PRAGMA journal_mode = WAL")?;
-    if found == MIGRATIONS.len() {
+    if found == MIGRATIONS.len() && (!create || leases::has_trigger(connection)?) {
         return Ok(None);
     }
     let transaction = connection.transaction_with_behavior(Immediate)?;
-    match version(&transaction)? {
-        Ok(version) => MIGRATIONS[version..]
-            .iter()
-            .try_for_each(|sql| transaction.execute_batch(sql))?,
+    let found = match version(&transaction)? {
+        Ok(found) => found,
         Err(problem) => return Ok(Some(problem)),
+    };
+    for sql in &MIGRATIONS[found..] {
+        transaction.execute_batch(sql)?;
     }
+    // The trigger is no new version, since the first release must go on opening the store.
+    if found > 0 && !leases::has_trigger(&transaction)? {
+        leases::call_for_rows(&transaction)?;
+    }
+    leases::add_trigger(&transaction)?;
     transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
     transaction.pragma_update(None, "user_version", MIGRATIONS.len() as u32)?;
     transaction.commit().map(|()| None)

@@ -1,10 +1,14 @@
 //! SQLite in WAL mode: reads on the caller's thread, writes committed in groups.
 
+mod byte_locks;
 #[cfg(feature = "internal")]
 mod check;
 mod connections;
 mod file;
+mod file_leases;
+mod leases;
 mod place;
+mod rows;
 mod steps;
 mod watch;
 
@@ -21,11 +25,15 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use handstamp_core::time::millis;
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
-use rusqlite::{Connection, Row};
+use rusqlite::Connection;
 
 #[cfg(feature = "internal")]
 pub(super) use self::check::check;
-use self::connections::{Connections, Synchronous};
+use self::{
+    connections::{Connections, Synchronous},
+    leases::Leases,
+    rows::key_and_head,
+};
 use super::{
     Options, Owner, Page, StoreError,
     batch::{Backend, Outcome, Step, Steps},
@@ -94,19 +102,27 @@ async fn off_thread<T: Send + 'static>(
         .map_err(|cause| StoreError::caused_by("SQLite's task stopped", cause))?
 }
 
-fn key_and_head(row: &Row<'_>) -> rusqlite::Result<(Handle, Bytes)> {
-    Ok((
-        Handle::from_bytes(row.get(0)?),
-        row.get::<_, Vec<u8>>(1)?.into(),
-    ))
+/// What a process wants of the database.
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Read,
+    Write,
 }
 
 impl Database {
     /// Connections to the files that are at the path now, so that all processes use one database.
-    fn connections(&self) -> Result<MappedRwLockReadGuard<'_, Connections>, StoreError> {
+    fn connections(
+        &self,
+        access: Access,
+    ) -> Result<MappedRwLockReadGuard<'_, Connections>, StoreError> {
         let now = millis(self.opened.elapsed());
-        let is_trusted = !self.options.direct && now < self.trusted_until.load(Relaxed);
-        let is_in_place = |open: &&Connections| is_trusted || open.files.are_in_place();
+        let is_trusted = now < self.trusted_until.load(Relaxed);
+        let is_in_place = |open: &&Connections| match (is_trusted, self.options.direct, access) {
+            (true, false, _) => true,
+            // Without its log or index, the database still reads right for these few milliseconds.
+            (true, true, Access::Read) => open.files.is_database_in_place(),
+            _ => open.files.are_in_place(),
+        };
         if let Ok(open) = RwLockReadGuard::try_map(self.connections.read(), |open| {
             open.as_ref().filter(is_in_place)
         }) {
@@ -144,19 +160,21 @@ impl Database {
         &self,
         work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
     ) -> Result<T, StoreError> {
-        self.connections()?.read(work)
+        self.connections(Access::Read)?.read(work)
     }
 }
 
 impl Sqlite {
     async fn transact<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+        work: impl FnOnce(&Connection, &mut Leases<'_>) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         let database = self.0.clone();
         let deadline = Instant::now() + self.0.options.timeout;
         off_thread(self.0.options, move || {
-            database.connections()?.transact(deadline, work)
+            database
+                .connections(Access::Write)?
+                .transact(deadline, work)
         })
         .await
     }
@@ -165,6 +183,28 @@ impl Sqlite {
 #[async_trait]
 impl Backend for Sqlite {
     /// A look-up takes microseconds, less than a hand-over to another thread.
+    fn at_once(&self, key: Handle, step: &Step) -> Result<Option<Outcome>, StoreError> {
+        match *step {
+            Step::Load => self
+                .0
+                .read(|connection| steps::load(connection, key).map(Some)),
+            Step::Lock(lease) => {
+                let open = self.0.connections(Access::Read)?;
+                let Some(files) = &open.file_leases else {
+                    return Ok(None);
+                };
+                open.read(|connection| leases::lock_at_once(connection, files, key, lease))
+            }
+            Step::Unlock(token) => {
+                let open = self.0.connections.read();
+                let files = open.as_ref().and_then(|open| open.file_leases.as_ref());
+                let is_done = files.is_some_and(|files| leases::unlock_at_once(files, key, token));
+                Ok(is_done.then_some(Outcome::Done))
+            }
+            _ => Ok(None),
+        }
+    }
+
     async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
         self.0.read(|connection| {
             keys.into_iter()
@@ -174,17 +214,38 @@ impl Backend for Sqlite {
     }
 
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {
-        self.transact(|connection| {
+        self.transact(|connection, leases| {
+            if steps.iter().any(|(_, step)| matches!(step, Step::Lock(_))) {
+                leases.make_way()?;
+            }
             steps
                 .into_iter()
-                .map(|(key, step)| steps::apply(connection, key, step))
+                .map(|(key, step)| steps::apply(connection, leases, key, step))
                 .collect()
         })
         .await
     }
 
-    fn batches(&self, step: &Step) -> bool {
-        !matches!(step, Step::Load)
+    fn keeps_locks(&self) -> bool {
+        true
+    }
+
+    async fn tend_leases(&self) -> Result<(), StoreError> {
+        let is_due = {
+            // An idle process does not make the files anew if they have been removed.
+            let open = self.0.connections.read();
+            match open
+                .as_ref()
+                .filter(|open| open.file_leases.is_some() && open.files.are_in_place())
+            {
+                Some(open) => open.read(leases::is_cover_in_the_way)?,
+                None => false,
+            }
+        };
+        if is_due {
+            self.transact(|_, leases| leases.make_way()).await?;
+        }
+        Ok(())
     }
 
     async fn list(&self, owner: Owner) -> Result<Vec<(Handle, Bytes)>, StoreError> {
@@ -218,8 +279,8 @@ impl Backend for Sqlite {
     }
 
     async fn sweep(&self, before: u64, limit: usize) -> Result<usize, StoreError> {
-        self.0.connections()?.files.touch();
-        self.transact(move |connection| steps::sweep(connection, before, limit))
+        self.0.connections(Access::Write)?.files.touch();
+        self.transact(move |connection, _| steps::sweep(connection, before, limit))
             .await
     }
 }

@@ -56,6 +56,10 @@ impl Files {
             .all(|(path, opened)| opened.is_some() && identity(path) == opened)
     }
 
+    pub(super) fn is_database_in_place(&self) -> bool {
+        self.opened[0].is_some() && identity(&self.paths[0]) == self.opened[0]
+    }
+
     /// Whether the log is gone while the database and the index are still ours. Nobody has then
     /// begun another log, and the one that we have open can be saved.
     pub(super) fn lack_only_the_log(&self) -> bool {

@@ -1,0 +1,168 @@
+//! Passing a busy session's lock and data straight from one request to the next, and saving their
+//! writes together. Each request still waits until its write is stored before it replies.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use handstamp_core::plan::Entry;
+use tokio::{sync::watch, time::Instant};
+
+use super::{Manager, data::Unsaved, records::Fenced};
+use crate::{Handle, store::StoreError};
+
+/// A logout takes no lock. So a record is passed on only this soon after the store last showed it,
+/// which is no longer than an answer of the store's can be under way.
+const FRESH: Duration = Duration::from_millis(5);
+
+pub(super) fn is_fresh(confirmed: Instant) -> bool {
+    confirmed.elapsed() < FRESH
+}
+
+/// One lease of the store's, which several requests hold in turn.
+pub(super) struct Relay {
+    manager: Manager,
+    handle: Handle,
+    pub(super) token: u64,
+    state: watch::Sender<State>,
+}
+
+struct State {
+    stored: Entry,
+    /// When the store last showed that.
+    confirmed: Instant,
+    /// The data as the last holder left it.
+    newest: Bytes,
+    /// How many writes the holders have made, and how many of those are stored.
+    made: u64,
+    saved: u64,
+    /// Why no more will be.
+    failure: Option<Unsaved>,
+}
+
+/// Fails the writes that are left if the saving task is dropped, as when its runtime shuts down.
+struct Saving(Option<Arc<Relay>>);
+
+impl Drop for Saving {
+    fn drop(&mut self) {
+        if let Some(relay) = &self.0 {
+            let error = StoreError::new("the session store's task has stopped");
+            relay
+                .state
+                .send_modify(|state| state.failure = Some(Unsaved::Store(error)));
+        }
+    }
+}
+
+impl Relay {
+    pub(super) fn new(
+        manager: Manager,
+        (handle, token): (Handle, u64),
+        stored: Entry,
+        confirmed: Instant,
+    ) -> Arc<Self> {
+        let state = State {
+            newest: stored.data.clone(),
+            stored,
+            confirmed,
+            made: 0,
+            saved: 0,
+            failure: None,
+        };
+        Arc::new(Self {
+            manager,
+            handle,
+            token,
+            state: watch::Sender::new(state),
+        })
+    }
+
+    pub(super) fn can_go_on(&self) -> bool {
+        let state = self.state.borrow();
+        state.failure.is_none() && is_fresh(state.confirmed)
+    }
+
+    /// The record with the newest data, which may not be stored yet.
+    pub(super) fn newest(&self) -> Entry {
+        let state = self.state.borrow();
+        Entry {
+            revision: state.stored.revision,
+            record: state.stored.record.clone(),
+            data: state.newest.clone(),
+        }
+    }
+
+    /// How many writes have been made.
+    pub(super) fn made(&self) -> u64 {
+        self.state.borrow().made
+    }
+
+    /// Adds the holder's write. It leaves at once, or with the others after the one that is under way.
+    pub(super) fn write(self: &Arc<Self>, data: Bytes) {
+        let mut is_idle = false;
+        self.state.send_if_modified(|state| {
+            is_idle = state.made == state.saved && state.failure.is_none();
+            state.made += 1;
+            state.newest = data;
+            false
+        });
+        if is_idle {
+            tokio::spawn(save_all(Saving(Some(self.clone()))));
+        }
+    }
+
+    /// Saves the newest data, and says whether there is more to save by then.
+    async fn save(&self) -> bool {
+        let (stored, data, made) = {
+            let state = self.state.borrow();
+            (state.stored.clone(), state.newest.clone(), state.made)
+        };
+        let result = (self.manager)
+            .write_data(self.handle, stored, data, Fenced::AndHeld(self.token))
+            .await;
+        let mut has_more = false;
+        self.state.send_modify(|state| match result {
+            Ok(stored) => {
+                state.stored = stored;
+                state.confirmed = Instant::now();
+                state.saved = made;
+                has_more = state.made > made;
+            }
+            Err(failure) => state.failure = Some(failure),
+        });
+        has_more
+    }
+
+    /// Waits until this many writes are stored, and returns the record as it then is.
+    pub(super) async fn saved(&self, count: u64) -> Result<Entry, Unsaved> {
+        let mut changes = self.state.subscribe();
+        let is_over = |state: &State| state.saved >= count || state.failure.is_some();
+        let state = changes
+            .wait_for(is_over)
+            .await
+            .map_err(|_| Unsaved::LockLost)?;
+        match &state.failure {
+            Some(failure) if state.saved < count => Err(failure.clone()),
+            _ => Ok(state.stored.clone()),
+        }
+    }
+
+    /// Frees the store's lock once the writes are over, and only then drops `place`.
+    pub(super) fn free_later(self: Arc<Self>, place: impl Send + 'static) {
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move {
+                // Those who made the writes are told of a failure.
+                let _ = self.saved(self.made()).await;
+                self.manager.unlock(self.handle, self.token).await;
+                drop(place);
+            });
+        }
+    }
+}
+
+async fn save_all(mut saving: Saving) {
+    while let Some(relay) = &saving.0 {
+        if !relay.save().await {
+            saving.0 = None;
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! SQLite's locks, which write nothing and still keep out every front and the first release.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use handstamp::{Config, Error, Manager};
+
+use crate::support::{
+    Backend, Browser, Place, eventually, pause,
+    servers::{Front, probe, probe_from, released},
+};
+
+/// It changes whenever another connection commits.
+fn commits(connection: &rusqlite::Connection) -> i64 {
+    (connection.query_row("PRAGMA data_version", [], |row| row.get(0))).unwrap()
+}
+
+fn rows(place: &Place, keys: &str) -> u32 {
+    let sql = format!("SELECT count(*) FROM leases WHERE {keys}");
+    place
+        .sqlite()
+        .query_row(&sql, [], |row| row.get(0))
+        .unwrap()
+}
+
+/// Covers file leases for an hour, as a busy store does second by second.
+fn cover(place: &Place) {
+    let sql = "REPLACE INTO leases VALUES (x'01', 0, (unixepoch() + 3600) * 1000)";
+    place.sqlite().execute_batch(sql).unwrap();
+}
+
+#[tokio::test]
+async fn a_php_request_that_changes_nothing_writes_nothing() {
+    let place = Place::new(Backend::Sqlite);
+    let php = probe(Front::Php, &place.url, "");
+    let mut user = Browser::at(php.port);
+    user.ok("POST /set?k=a&v=1").await;
+    cover(&place);
+    let watcher = place.sqlite();
+    let before = commits(&watcher);
+    for _ in 0..20 {
+        assert_eq!(user.ok("GET /start?k=a").await, "1");
+    }
+    assert_eq!(commits(&watcher), before);
+    user.ok("POST /set?k=a&v=2").await;
+    assert_ne!(commits(&watcher), before);
+}
+
+#[tokio::test]
+async fn servers_exclude_each_other_and_the_first_release() {
+    for (front, fronts_of_first_release) in [
+        (Front::Php, &[][..]),
+        (Front::Php, &[Front::Php]),
+        (Front::Rust, &[Front::Rust]),
+    ] {
+        let place = Place::new(Backend::Sqlite);
+        let mut servers = vec![probe(front, &place.url, ""), probe(front, &place.url, "")];
+        let mut user = Browser::at(servers[0].port);
+        user.ok("POST /incr?k=n").await;
+        let start = |&front| probe_from(released, front, &place.url, "");
+        servers.extend(fronts_of_first_release.iter().map(start));
+        // The first release asks for its first lease while a file lease is in force.
+        let slow = tokio::spawn(user.send("POST /incr?k=n&hold=400"));
+        pause(150).await;
+        assert_eq!(rows(&place, "length(key) = 32"), 0);
+        let send = |turn: usize| {
+            user.via(servers[turn % servers.len()].port)
+                .send("POST /incr?k=n&hold=2")
+        };
+        let replies = join_all((0..60).map(send)).await;
+        assert!(
+            replies.iter().all(|reply| reply.status == 200),
+            "{replies:?}"
+        );
+        assert_eq!(
+            (slow.await.unwrap().status, user.ok("GET /get?k=n").await),
+            (200, "62".into())
+        );
+        assert_eq!(
+            rows(&place, "key = x'02'") as usize,
+            fronts_of_first_release.len()
+        );
+    }
+}
+
+#[tokio::test]
+async fn php_keeps_a_rust_app_out() {
+    let place = Place::new(Backend::Sqlite);
+    let php = probe(Front::Php, &place.url, "");
+    let user = Browser::at(php.port).logged_in("ann").await;
+    let config = Config::new().lock_wait(Duration::from_millis(100));
+    let rust = Manager::builder()
+        .url(&place.url)
+        .config(config)
+        .open()
+        .await
+        .unwrap();
+    let handle = rust.sessions_of("ann").await.unwrap()[0].handle();
+    let slow = tokio::spawn(user.send("GET /start?k=a&hold=2000"));
+    eventually("PHP holds the lock", async || {
+        matches!(
+            rust.change_session(handle, |_| Ok(())).await,
+            Err(Error::LockTimeout)
+        )
+    })
+    .await;
+    assert_eq!(rows(&place, "length(key) = 32"), 0);
+    assert_eq!(slow.await.unwrap().status, 200);
+    assert!(rust.change_session(handle, |_| Ok(())).await.unwrap());
+}
+
+#[tokio::test]
+async fn an_idle_server_makes_way_for_the_first_release() {
+    for front in [Front::Rust, Front::Php] {
+        let place = Place::new(Backend::Sqlite);
+        let new = probe(front, &place.url, "");
+        let mut user = Browser::at(new.port);
+        user.ok("POST /incr?k=n").await;
+        cover(&place);
+        let old = probe_from(released, front, &place.url, "");
+        assert_eq!(user.via(old.port).ok("POST /incr?k=n").await, "2");
+    }
+}
+
+#[tokio::test]
+async fn a_store_that_the_first_release_serves_never_holds_it_up() {
+    let place = Place::new(Backend::Sqlite);
+    let old = probe_from(released, Front::Rust, &place.url, "");
+    let mut user = Browser::at(old.port);
+    user.ok("POST /incr?k=n").await;
+    let new = probe(Front::Rust, &place.url, "");
+    assert_eq!(user.via(new.port).ok("POST /incr?k=n").await, "2");
+    assert_eq!(rows(&place, "key = x'01'"), 0);
+}
+
+#[tokio::test]
+async fn a_lease_is_extended_for_a_slow_holder_and_runs_out_for_a_frozen_one() {
+    let place = Place::new(Backend::Sqlite);
+    let [first, second] = [(); 2].map(|()| probe(Front::Rust, &place.url, "LEASE=1"));
+    let mut user = Browser::at(first.port);
+    user.ok("POST /incr?k=n").await;
+    let slow = tokio::spawn(user.send("POST /incr?k=n&hold=2500"));
+    pause(300).await;
+    assert_eq!(user.via(second.port).ok("POST /incr?k=n").await, "3");
+    assert_eq!(slow.await.unwrap().text, "2");
+
+    let frozen = tokio::spawn(user.send("POST /incr?k=n&hold=900"));
+    pause(300).await;
+    first.signal("STOP");
+    assert_eq!(user.via(second.port).ok("POST /incr?k=n").await, "4");
+    first.signal("CONT");
+    assert_eq!(frozen.await.unwrap().status, 503);
+    assert_eq!(user.ok("GET /get?k=n").await, "4");
+}
+
+/// As after a jump of the clock, which lets two requests believe that they hold the lock.
+#[tokio::test]
+async fn a_holder_does_not_overwrite_data_that_changed_under_its_lock() {
+    let place = Place::new(Backend::Sqlite);
+    let server = probe(Front::Rust, &place.url, "");
+    let mut user = Browser::at(server.port);
+    user.ok("POST /incr?k=n").await;
+    let editor = place.sqlite();
+    let earlier: Vec<u8> =
+        (editor.query_row("SELECT data FROM records", [], |row| row.get(0))).unwrap();
+    user.ok("POST /incr?k=n").await;
+    let slow = tokio::spawn(user.send("POST /incr?k=n&hold=600"));
+    pause(300).await;
+    editor
+        .execute("UPDATE records SET data = ?, revision = 7", [earlier])
+        .unwrap();
+    assert_eq!(slow.await.unwrap().status, 503);
+    assert_eq!(user.ok("GET /get?k=n").await, "1");
+}
