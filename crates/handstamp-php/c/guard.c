@@ -6,11 +6,11 @@ static const ps_module *behind;
 static ps_module front;
 
 static enum stance {
-    /* The session is our own handler's, or cannot be guarded. */
+    /* Calls pass straight through, since our own handler has the session or it cannot be guarded. */
     PASSING,
     /* A subclass of SessionHandler has opened our handler. Its read will show whether it uses that. */
     WATCHING,
-    /* It has not, so the session must be started again. */
+    /* The subclass did not read through our handler, so the session must be started again under the guard. */
     MISLED,
     GUARDING,
     /* The request is refused, and the app's handler is kept out of it. */
@@ -125,7 +125,7 @@ static PS_READ_FUNC(guard)
     if (!is_shielded() && behind->s_read(mod_data, key, val, maxlifetime) == FAILURE) {
         return FAILURE;
     }
-    /* A subclass may also look elsewhere when our handler has turned its ID down. */
+    /* A subclass may fall back on a store of its own when our handler has refused the ID. */
     bool has_other_source = watched_id && !zend_string_equals(watched_id, PS(id)) && !hs_call.has_found_data && *val && ZSTR_LEN(*val);
     if (watched_id) {
         zend_string_release(watched_id);
@@ -153,7 +153,7 @@ static bool may_write(zend_string *data)
 {
     zval answer;
     ZVAL_BOOL(&answer, stance == PASSING);
-    /* The old ID keeps the data that it had. What the script has added may be a login. */
+    /* session_regenerate_id() must not write under the old ID, since the script may have just stored a login. */
     if (stance == GUARDING && hs_call.by != HS_BY_REGENERATE) {
         hs_obey(handstamp_guard_write(HS_BYTES(data), hs_current_user()), &answer);
     }
@@ -170,7 +170,7 @@ static PS_UPDATE_TIMESTAMP_FUNC(guard)
     return may_write(val) ? behind->s_update_timestamp(mod_data, key, val, maxlifetime) : SUCCESS;
 }
 
-/* Rust answers with the ID of another session, if the script was after that one. */
+/* If the script has ended another visitor's session, Rust answers with its ID, and its data is deleted too. */
 static PS_DESTROY_FUNC(guard)
 {
     zval other;
@@ -215,7 +215,8 @@ bool hs_guard_wants_restart(void)
     return Z_TYPE(answer) == IS_FALSE;
 }
 
-/* PHP opens the handler of php.ini itself to note an upload's progress, unless it has no ID. */
+/* To note an upload's progress, PHP opens php.ini's handler without the guard, unless it has no ID.
+ * So the ID is taken away unless it is the visitor's own. */
 void hs_guard_check_upload(void)
 {
     php_session_rfc1867_progress *progress = PS(rfc1867_progress);

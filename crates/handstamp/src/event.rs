@@ -2,29 +2,30 @@
 
 use crate::{CsrfReason, Handle, Incident, store::StoreError};
 
-/// Something that an app may want to log, count or tell a user about. It holds no ID.
+/// Something that an app may want to log, count or tell a user about. It never contains a session ID.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Event {
-    /// A request came with an ID that opens nothing. This is no alarm.
+    /// A request came with an ID that matches no session. This is not a sign of theft.
     #[non_exhaustive]
     UnknownId {},
-    /// An ID or a remember-me key was used after its grace, and refused.
+    /// An old ID or remember-me key was used after its grace period, and was refused.
     #[non_exhaustive]
     ObsoleteId {
-        /// Its record.
+        /// The handle of the session or the remember-me key.
         handle: Handle,
     },
-    /// Two parties held a session. One ID raises this once, in one process.
+    /// Two parties were using the same session or remember-me key. The event is raised once for each
+    /// incident, by the process that stored it.
     #[non_exhaustive]
     Theft {
-        /// The evidence, which is stored.
+        /// The evidence, which has also been saved in the store.
         incident: Incident,
     },
-    /// A request came with live cookies of different sessions, and opened none.
+    /// A request came with valid cookies for different sessions, so none of them was opened.
     #[non_exhaustive]
     ConflictingCookies {
-        /// The sessions.
+        /// The handles of those sessions.
         handles: Vec<Handle>,
     },
     /// A new ID or remember-me key was sent again and again, and never came back. Something between
@@ -32,17 +33,17 @@ pub enum Event {
     /// The user stays logged in. It is raised once for each renewal.
     #[non_exhaustive]
     CookieNotReturned {
-        /// The session or the key.
+        /// The handle of the session or the remember-me key.
         handle: Handle,
     },
-    /// A login's browser has proved for the first time that it holds its key.
+    /// A login became bound: its browser proved for the first time that it holds the device key.
     #[non_exhaustive]
     DeviceBound {
         /// The session or the remember-me key that came with the proof.
         handle: Handle,
     },
-    /// A cookie of a bound login came without a proof, and opened nothing. It may be a copy, or the
-    /// browser may have lost its key. Nothing has been ended.
+    /// A cookie of a bound login came without a proof of the device, and was not accepted. The cookie may
+    /// be a copy, or the browser may have lost its device key. The login has not been ended.
     #[non_exhaustive]
     ProofMissing {
         /// The session or the remember-me key.
@@ -54,7 +55,7 @@ pub enum Event {
         /// `token`, `signature`, `challenge` or `not_offered`.
         reason: &'static str,
     },
-    /// A request gave up on a session's lock, or was refused a place in its queue.
+    /// A request timed out waiting for a session's lock, or too many others were already waiting.
     #[non_exhaustive]
     LockTimeout {
         /// The session.
@@ -69,13 +70,13 @@ pub enum Event {
     /// A request failed the CSRF check.
     #[non_exhaustive]
     CsrfFailure {
-        /// Why.
+        /// Why the check failed.
         reason: CsrfReason,
     },
 }
 
 impl Event {
-    /// A stable word for logs and scripts, such as `"obsolete_id"`.
+    /// A stable name for logs and scripts, such as `"obsolete_id"`.
     pub fn name(&self) -> &'static str {
         match self {
             Self::UnknownId {} => "unknown_id",
@@ -92,7 +93,7 @@ impl Event {
         }
     }
 
-    /// Counts and logs it.
+    /// Counts the event in the metrics, and logs it.
     pub(crate) fn record(&self, path: Option<&str>) {
         let event = self.name();
         metrics::counter!("handstamp_events_total", "event" => event).increment(1);

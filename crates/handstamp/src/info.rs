@@ -6,10 +6,10 @@ use handstamp_core::{incident::Report, rules::devices::Entry, time::system_time}
 
 use crate::{Authentication, Handle, TheftReason};
 
-/// One login, or one session without a user.
+/// An entry in a list of sessions: one login, or one session without a user.
 ///
-/// A login is one browser's stay as one user, from credentials to logout. The times and the client
-/// are those of its live session, or else of its remember-me key.
+/// A login is one user's stay in one browser, from authenticating until logging out. The times and the
+/// client's details come from its live session, or from its remember-me key if it has no live session.
 #[derive(Debug, Clone)]
 pub struct SessionInfo {
     pub(crate) entry: Entry,
@@ -17,28 +17,28 @@ pub struct SessionInfo {
 }
 
 impl SessionInfo {
-    /// The handle of its live session, or else of the login. It can be ended by this.
+    /// The handle of the live session, or of the login if it has none. Pass it to `end_session` to end the login.
     pub fn handle(&self) -> Handle {
         self.entry.summary.handle
     }
 
-    /// The login's handle, which stays the same from credentials to logout. `None` for a session
-    /// without a user, and for those in an [`Incident`].
+    /// The login's handle, which stays the same until the user logs out. It is `None` for a session without
+    /// a user, and for the sessions in an [`Incident`].
     pub fn login_handle(&self) -> Option<Handle> {
         self.entry.login
     }
 
-    /// Whether it has a live session. If not, it is only remembered: its key can start one.
+    /// Whether the login has a live session. If not, its remember-me key can still start one.
     pub fn is_live(&self) -> bool {
         self.entry.is_live
     }
 
-    /// Whether it is bound to its browser's device. An [`Incident`] does not keep that.
+    /// Whether the login is bound to its browser's device. This is always false for the sessions in an [`Incident`].
     pub fn is_device_bound(&self) -> bool {
         self.entry.is_bound
     }
 
-    /// Its user.
+    /// The user's name, or `None` for an anonymous session.
     pub fn user(&self) -> Option<&str> {
         self.entry
             .summary
@@ -47,7 +47,7 @@ impl SessionInfo {
             .map(|login| login.user.as_str())
     }
 
-    /// How it came by its user.
+    /// How the user was authenticated.
     pub fn authentication(&self) -> Option<Authentication> {
         self.entry.summary.identity.as_ref().map(|login| login.by)
     }
@@ -57,27 +57,28 @@ impl SessionInfo {
         system_time(self.entry.summary.created)
     }
 
-    /// Its last activity, to within a thirtieth of the idle limit.
+    /// When it was last used, to within a thirtieth of the idle limit.
     pub fn last_active(&self) -> SystemTime {
         system_time(self.entry.summary.seen)
     }
 
-    /// When it expires unless it is used.
+    /// When it will expire if it is not used again.
     pub fn expires(&self) -> SystemTime {
         system_time(self.entry.summary.expires)
     }
 
-    /// The address of its last activity. With axum, this needs `into_make_service_with_connect_info`.
+    /// The client's IP address at its last activity. With axum, this needs `into_make_service_with_connect_info`.
     pub fn ip(&self) -> Option<IpAddr> {
         self.entry.summary.client.ip
     }
 
-    /// The start of its `User-Agent`. This is the client's text: escape it.
+    /// The start of the client's `User-Agent` header. The client chooses this text, so escape it.
     pub fn user_agent(&self) -> &str {
         &self.entry.summary.client.agent
     }
 
-    /// A name such as "Firefox on Linux"; the agent's first word if it is not known. Escape it.
+    /// A name such as "Firefox on Linux", or the first word of the `User-Agent` if that is not recognized.
+    /// The client can choose this text, so escape it.
     pub fn device(&self) -> String {
         device(self.user_agent())
     }
@@ -126,37 +127,37 @@ pub struct Incident {
 }
 
 impl Incident {
-    /// Its own handle.
+    /// The incident's handle.
     pub fn handle(&self) -> Handle {
         self.handle
     }
 
-    /// When it was noticed.
+    /// When the theft was detected.
     pub fn at(&self) -> SystemTime {
         system_time(self.report.at)
     }
 
-    /// What gave it away.
+    /// What revealed the theft.
     pub fn reason(&self) -> TheftReason {
         self.report.reason
     }
 
-    /// The session or remember-me key that was copied.
+    /// The handle of the session or remember-me key that was copied.
     pub fn stolen(&self) -> Handle {
         self.report.record
     }
 
-    /// Whose it was.
+    /// The user whose session or key was copied, or `None` for an anonymous session.
     pub fn user(&self) -> Option<&str> {
         self.report.user.as_deref()
     }
 
-    /// The address of the request that gave it away, which may be the thief's or the user's.
+    /// The IP address of the request that revealed the theft. It may be the thief's or the user's.
     pub fn ip(&self) -> Option<IpAddr> {
         self.report.client.ip
     }
 
-    /// The start of that request's `User-Agent`. This is the client's text: escape it.
+    /// The start of that request's `User-Agent` header. The client chooses this text, so escape it.
     pub fn user_agent(&self) -> &str {
         &self.report.client.agent
     }
@@ -173,13 +174,13 @@ impl Incident {
 pub struct Stats {
     /// Active sessions, with or without a user.
     pub sessions: u64,
-    /// Those of them that have a user.
+    /// Active sessions that have a user.
     pub logged_in: u64,
-    /// Those of them that are bound to a device.
+    /// Active sessions that are bound to a device.
     pub device_bound: u64,
-    /// Remember-me keys that work.
+    /// Remember-me keys that are still valid.
     pub remember_keys: u64,
-    /// Incidents that are kept.
+    /// Incidents that have not expired.
     pub incidents: u64,
     /// Records that are expired, ended or replaced, and wait for garbage collection.
     pub ended: u64,

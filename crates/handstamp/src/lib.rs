@@ -1,7 +1,7 @@
 //! Secure HTTP sessions for tower and axum.
 //!
-//! One layer refuses IDs that it did not issue, changes IDs without logging anyone out, notices stolen
-//! ones, loses no write, stops CSRF and tracks each user's sessions.
+//! One layer gives an app its sessions. It refuses IDs that it did not issue, changes IDs without logging anyone out,
+//! detects stolen ones, keeps concurrent requests from losing writes, stops CSRF and tracks each user's sessions.
 //!
 //! ```no_run
 //! # #[cfg(feature = "axum")]
@@ -21,7 +21,7 @@
 //! # Ok(()) }
 //! ```
 //!
-//! - [`Session`] reads and never waits. [`SessionMut`] holds the lock and changes.
+//! - [`Session`] reads a session without locking it. [`SessionMut`] holds its lock, and can change it.
 //! - [`RequireLogin`] guards a group of routes, and [`User`] extracts who is logged in.
 //! - [`Config`] holds every setting, and [`Manager::builder`] takes it, with the store and the hooks.
 //! - [`Manager`] acts on any user's sessions, and [`Visit`] is all that another framework needs.
@@ -85,5 +85,5 @@ pub use manager::{Manager, ManagerBuilder};
 pub use session::{Session, SessionMut};
 pub use visit::Visit;
 
-/// Any error, as a hook or a store's driver gives it.
+/// A boxed error of any type, as returned by a hook or a store's driver.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;

@@ -1,11 +1,11 @@
-//! What the visitor and the operator are told of a request that fails.
+//! The reply and the log line for a request that fails.
 
 use handstamp_core::cache::members;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use crate::Error;
 
-/// The form of a refusal's body.
+/// The format of an error reply's body.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Form {
     Text,
@@ -13,7 +13,7 @@ pub(crate) enum Form {
 }
 
 impl Form {
-    /// JSON if `Accept` names that, or a type that is built on it.
+    /// Chooses JSON if `Accept` lists `application/json` or a type that ends in `+json`.
     pub(crate) fn accepted<'a>(accept: impl IntoIterator<Item = &'a HeaderValue>) -> Self {
         let mut types =
             members(accept).filter_map(|member| member.split(|&byte| byte == b';').next());
@@ -30,14 +30,14 @@ impl Form {
 }
 
 impl Error {
-    /// The reply for a request that failed so, without what only the operator should see. It is JSON
-    /// if the request's headers ask for that. The failure is logged.
+    /// Logs the error, and returns the reply for the request with these headers. The reply leaves out
+    /// details that only the operator should see, and is JSON if the `Accept` header asks for that.
     pub fn reply(&self, request: &HeaderMap) -> Response<String> {
         self.log(None);
         self.render(Form::accepted(request.get_all(header::ACCEPT)))
     }
 
-    /// As [`reply`](Self::reply), and the log names the path.
+    /// Like [`reply`](Self::reply), but the log line also names the request's path.
     #[cfg(feature = "internal")]
     #[doc(hidden)]
     pub fn reply_to(&self, request: &http::request::Parts) -> Response<String> {
@@ -45,7 +45,7 @@ impl Error {
         self.render(Form::accepted(request.headers.get_all(header::ACCEPT)))
     }
 
-    /// The setting that answers it, where its own message names none.
+    /// Advice for the operator's log, which usually names a setting.
     fn remedy(&self) -> Option<&'static str> {
         Some(match self {
             Self::TooManyCookies => "Config::max_cookies sets the limit",
@@ -85,9 +85,9 @@ impl Error {
         let remedy = self.remedy();
         let is_ours = self.status().is_server_error() || matches!(self, Self::TooLarge { .. });
         match self {
-            // The check has logged it.
+            // The CSRF check has already logged it.
             Self::Csrf(_) => {}
-            // These are a part of every day.
+            // These happen in normal use, so they are logged only at debug level.
             Self::NotLoggedIn
             | Self::LoginNotRecent
             | Self::Forbidden

@@ -16,10 +16,12 @@ use crate::{
     settings::FilesFolder,
 };
 
-/// Lets the other requests of the page that was adopted find its session, during grace.
+/// Leads from an adopted file's key to its new session, so that other requests with only PHP's cookie can
+/// find it for one grace period.
 const ADOPTED: Names = Names("php-adopted");
 
-/// Opens and locks a file as the `files` handler would have: no link, and none of another user's.
+/// Opens and locks a file as the `files` handler would. A symbolic link is refused, and so is a file that
+/// neither this user nor root owns.
 async fn open(path: &Path, patience: Duration) -> Result<Option<File>, Error> {
     let is_own = |found: fs::Metadata| {
         found.is_file() && [0, rustix::process::geteuid().as_raw()].contains(&found.uid())
@@ -44,8 +46,8 @@ async fn open(path: &Path, patience: Duration) -> Result<Option<File>, Error> {
         .then_some(file))
 }
 
-/// Gives a request without a session the one in the file `sess_{key}`, and removes that file.
-/// `id` is PHP's ID, which a subclass of `SessionHandler` may have turned into `key`.
+/// If the request has no session, moves the data in the file `sess_{key}` into a new one, and removes the
+/// file. `id` is PHP's ID, which a subclass of `SessionHandler` may have turned into `key`.
 pub(super) async fn adopt(slot: &mut Slot, id: &str, key: &str) -> Done {
     let setup = slot.setup.clone();
     let exchange = slot.exchange.clone();

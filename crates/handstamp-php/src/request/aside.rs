@@ -1,34 +1,34 @@
-//! Sessions that a script names with `session_id()`, and that are not its visitor's.
+//! Asides: sessions that a script names with `session_id()`, and that are not its visitor's.
 //!
-//! Such a session exists only in the request. A script may use it for a moment and go back, or end it.
-//! If it is the last one when the headers leave, it takes the place of the visitor's.
+//! An aside exists only during the request. A script may use it for a moment and go back, or destroy it. If it is
+//! still current when the headers are sent, and was given data or a cookie, it replaces the visitor's session.
 
 use bytes::Bytes;
 use handstamp::Handle;
 
 use super::{part, php_cookie};
 
-/// What a script's name turned out to be.
+/// Whom the PHP session ID that a script has named belongs to.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Claim {
-    /// Nobody's, so it is the script's to give.
+    /// No session has it, so the script may give it to its visitor.
     Free,
-    /// That of the visitor's own session, before this request changed its ID.
+    /// The visitor's own session had it, before this request changed its ID.
     Earlier,
-    /// That of this live session, which the script can end but not read.
+    /// This other live session has it. The script can end that session, but not read it.
     Taken(Handle),
-    /// The client's choice, which counts for nothing.
+    /// The client may have chosen it, so it is not used.
     Clients,
 }
 
 pub(super) struct Aside {
-    /// What the script asked for.
+    /// The ID that the script asked for.
     pub(super) asked: String,
     /// What `session_id()` gives.
     pub(super) name: String,
     pub(super) claim: Claim,
     pub(super) data: Bytes,
-    /// What `handstamp.user_key` led to when it was written.
+    /// The user at `handstamp.user_key` when the session was written.
     pub(super) user: Option<Vec<u8>>,
     /// Whether it was ever started without `read_and_close`.
     pub(super) was_writable: bool,
@@ -46,7 +46,8 @@ impl Aside {
         }
     }
 
-    /// Whether the script means the visitor to have it. If not, it was after another session.
+    /// Whether the script means this to become the visitor's session: it is writable, and has data or is
+    /// named in PHP's cookie. If not, the script only wanted to reach another session.
     pub(super) fn is_for_visitor(&self, cookie: &str) -> bool {
         let is_named = matches!(self.claim, Claim::Free | Claim::Earlier)
             && php_cookie::stated_life(cookie, &self.name).is_some();
@@ -56,9 +57,9 @@ impl Aside {
 
 #[derive(Default)]
 pub(super) struct Asides {
-    /// The one that was started last, unless the visitor's was started after it.
+    /// The aside that was started last, unless the visitor's session was started after it.
     pub(super) current: Option<Aside>,
-    /// Whether PHP has that one open.
+    /// Whether PHP has `current` open.
     pub(super) is_open: bool,
     others: Vec<Aside>,
 }
@@ -68,7 +69,7 @@ impl Asides {
         self.current.as_mut().filter(|_| self.is_open)
     }
 
-    /// Takes out the one that this request knows by this ID.
+    /// Removes and returns the aside that this request knows by this ID.
     pub(super) fn take(&mut self, id: &str) -> Option<Aside> {
         let is_it = |aside: &Aside| aside.asked == id || aside.name == id;
         let other = self.others.iter().position(is_it);
@@ -97,7 +98,7 @@ impl Asides {
         self.others.push(aside);
     }
 
-    /// Empties the current one and leaves it. Returns what its name was.
+    /// Empties the current aside and leaves it. Returns whom its ID belonged to.
     pub(super) fn destroy(&mut self) -> Option<Claim> {
         let aside = self.current.as_mut()?;
         aside.data = Bytes::new();

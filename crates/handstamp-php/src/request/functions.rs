@@ -107,7 +107,7 @@ impl Request {
         session_of(self.any_slot().await?).await
     }
 
-    /// The open session, for a change that sends a cookie.
+    /// Returns the open session for a change that sends a cookie, and fails if the headers have been sent.
     async fn slot_for_cookie(&mut self) -> Result<&mut Slot, Failure> {
         let slot = self.any_slot().await?;
         let status = facts::status();
@@ -132,7 +132,7 @@ impl Request {
         Ok(slot)
     }
 
-    /// A failure of any session's check counts, and then a pass.
+    /// Answers INVALID if any session's check failed, or else VALID if any passed, or else DISABLED.
     pub(crate) fn csrf_status(&mut self) {
         let statuses = self.slots.iter().filter_map(|slot| slot.checked.as_ref());
         let constants = statuses.map(|(status, _)| match status {
@@ -161,7 +161,7 @@ impl Request {
         Ok(())
     }
 
-    /// One token for every session that would check it.
+    /// Answers with one token that joins those of all the request's sessions that would check it.
     pub(crate) async fn token(&mut self, kind: i64) -> Done {
         let kind = token_kind(kind)?;
         let slot = self.any_slot().await?;
@@ -214,7 +214,7 @@ impl Request {
         let mut earlier = None;
         if session.would_hand_over_to(user) {
             earlier = Some(slot.first_read.replace(Bytes::new()).unwrap_or_default());
-            // What an aborted session would store.
+            // If the script aborts the session, this is what is stored, so it must not hold the earlier user's data.
             slot.part.data = Bytes::new();
         }
         let name = slot.setup.new_name()?;
@@ -227,7 +227,7 @@ impl Request {
         Ok(())
     }
 
-    /// With `handstamp.user_key`, the user is known only when the session is written.
+    /// Only notes the wish, since with `handstamp.user_key` the user is not known until the session is written.
     pub(crate) async fn remember(&mut self, wish: Remember) -> Done {
         let slot = self.slot_for_cookie().await?;
         match &mut slot.guarded {

@@ -5,39 +5,40 @@ use handstamp_core::plan::{Remember, Replace};
 
 use super::aside::Claim;
 
-/// What the ID that PHP has open is to this request.
+/// How the ID that PHP has open relates to this request's visitor.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Role {
-    /// The visitor's.
+    /// It is the visitor's own ID.
     #[default]
     Own,
     /// The client brought it without our cookie. It is adopted if the handler has data for it.
     Brought,
-    /// The script chose it. It is the script's to give if the handler has no data for it.
+    /// The script chose it. The script may give it to its visitor if the handler has no data for it.
     Chosen,
-    /// It stands in for an ID that a login has just taken over, and nothing is kept under it.
+    /// It is a throwaway ID for a request whose own ID a login has just taken over. Nothing is saved under
+    /// it, unless this request logs in too or regenerates the ID.
     StandIn,
-    /// The script uses it beside the visitor's. The last such one may take that one's place.
+    /// The script uses it beside the visitor's ID. The last aside may become the visitor's session.
     Aside(Claim),
 }
 
 /// One of PHP's IDs, as this request has used it.
 #[derive(Clone, Default)]
 pub(super) struct Opened {
-    /// What PHP started with.
+    /// The ID that PHP started with.
     pub(super) asked: String,
-    /// What the handler is given. It is empty until PHP has made a new one.
+    /// The ID that the handler is given. If PHP is to make a new one, this is empty until it has.
     pub(super) id: String,
     pub(super) role: Role,
     /// `$_SESSION` as it was last read or written.
     pub(super) data: Bytes,
-    /// What `handstamp.user_key` last led to, in an aside.
+    /// For an aside, the user that was last seen at `handstamp.user_key`.
     pub(super) user: Option<Vec<u8>>,
     /// Whether it was ever started without `read_and_close`.
     pub(super) was_writable: bool,
 }
 
-/// Whose the session is to be.
+/// The user that the session is to have once it is stored.
 #[derive(Default, PartialEq)]
 pub(super) enum Whose {
     #[default]
@@ -57,13 +58,13 @@ pub(super) struct Wish {
 #[derive(Default)]
 pub(super) struct Guarded {
     pub(super) opened: Opened,
-    /// Whether PHP has that one open for writing.
+    /// Whether PHP has `opened` open for writing.
     pub(super) is_open: bool,
-    /// Whether the request has had any open for writing.
+    /// Whether the request has had any session open for writing.
     pub(super) was_writable: bool,
     /// The asides that the script has left, and the visitor's IDs from before a change.
     pub(super) others: Vec<Opened>,
-    /// The IDs that were turned down once their data had been seen.
+    /// The IDs that were refused after the handler had read their data.
     pub(super) refused: Vec<String>,
     /// Whether the handler has been told to delete what an ended session left.
     pub(super) has_deleted: bool,
@@ -72,7 +73,7 @@ pub(super) struct Guarded {
     pub(super) is_replaced_early: bool,
     /// The session's user, once the wish is stored.
     pub(super) user: Option<String>,
-    /// Whether the browser has a session which the app is not shown, and must not delete the cookie of.
+    /// Whether the browser may have a session that the app is not shown. If so, the app must not delete PHP's cookie.
     pub(super) hides_session: bool,
 }
 

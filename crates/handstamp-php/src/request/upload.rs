@@ -1,7 +1,7 @@
 //! The session in which PHP notes an upload's progress, before the script has chosen its settings.
 //!
-//! A request that would fail the CSRF check gets an empty one that is never saved. It is not refused
-//! yet: its token may follow, or its script may need none.
+//! A request that would fail the CSRF check gets an empty session that is never saved. It is not refused
+//! yet, since its token may come later in the body, or its script may need none.
 
 use bytes::Bytes;
 use handstamp::{
@@ -19,7 +19,7 @@ pub(super) struct Upload {
 
 /// Whether the request would pass the CSRF check.
 pub(super) async fn is_admitted(exchange: &Exchange) -> Result<bool, Failure> {
-    // The script's own start may have to send cookies, and this one sends none.
+    // This early start sends no cookies, so it must not use a remember-me key. The script's own start does that.
     exchange.visit().passive();
     let status = exchange.judge(incoming::form(exchange)).await?;
     Ok(!matches!(status, CsrfStatus::Invalid(_)))

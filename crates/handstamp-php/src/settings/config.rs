@@ -11,7 +11,7 @@ use percent_encoding::{AsciiSet, CONTROLS};
 use super::ini::{FATAL_LEVELS, Ini, bad, lease};
 use crate::failure::Failure;
 
-/// What web servers pass on in a path, and `Uri` refuses.
+/// The characters to percent-encode in a path, since web servers pass them on and `Uri` may refuse them.
 pub(crate) const UNFIT: &AsciiSet = &CONTROLS
     .add(b' ')
     .add(b'"')
@@ -123,7 +123,7 @@ impl Ini {
             UrlIds::new().name(self.text("session.name")).tags(tags),
             UrlIds::host,
         );
-        // The app's own check is applied in its place.
+        // The app's `session.referer_check` is applied in place of ours.
         if !self.text("session.referer_check").is_empty() {
             ids = ids.dangerous_skip_referer_check();
         }
@@ -159,7 +159,8 @@ impl Ini {
         .lock_wait(self.seconds("handstamp.lock_wait")?)
         .lock_lease(lease()?)
         .store_timeout(self.seconds("handstamp.store_timeout")?);
-        // One that is left at its default gives way to the other.
+        // A setting at its default is not passed on, so that it can adapt to the other. If only
+        // `regenerate_id` is set, to 60, the grace period shrinks to 20 seconds.
         if self.text("session.destroy_ttl") != "300" {
             config = config.grace(self.seconds("session.destroy_ttl")?.max(least));
         }

@@ -3,7 +3,7 @@
 use super::ini::{FATAL_LEVELS, current, is_on, members, number};
 use crate::facts;
 
-/// A setting, and the values at which fixing it protects something.
+/// A setting that the operator may have fixed, and a test of whether its value protects anything.
 type Anchor = (&'static str, fn(&str) -> bool);
 /// Whether going from the first value to the second protects less.
 type Loosens = fn(&str, &str) -> bool;
@@ -58,7 +58,7 @@ const GUARDED: [(&str, &[&[Anchor]], Loosens); 14] = [
     ("handstamp.dangerous_regenerate_renews", &[STRICT], turns_on),
 ];
 
-/// What is no number fails the request later.
+/// Reads a number. Invalid text counts as 0 here, and fails the request when the settings are parsed.
 fn value(text: &str) -> f64 {
     number("", text).unwrap_or_default()
 }
@@ -75,7 +75,7 @@ fn adds(old: &str, new: &str) -> bool {
     members(new).any(|member| members(old).all(|known| known != member))
 }
 
-/// Says why a script may not give a setting this value, if so.
+/// Fails with the reason if a script may not give the setting this value.
 pub(crate) fn check(name: &str, new: &str) -> Result<(), String> {
     let Some((_, anchors, loosens)) = GUARDED.iter().find(|(guarded, ..)| *guarded == name) else {
         return Ok(());

@@ -25,12 +25,12 @@ pub(crate) enum Setter {
 }
 
 thread_local! {
-    // Apart from the request's state, so that noting it cannot fail.
+    // This is kept outside the request's state, which may already be borrowed when the setting changes.
     static SETTER: RefCell<Setter> = RefCell::default();
 }
 
 impl Setter {
-    /// That of the present value of `session.save_path`.
+    /// Who set the current value of `session.save_path`.
     pub(crate) fn current() -> Self {
         SETTER.with_borrow(Self::clone)
     }
@@ -75,11 +75,11 @@ impl FilesFolder {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Place {
     pub(crate) url: StoreUrl,
-    /// The folder that it is in, if the save path is no URL.
+    /// The folder that the save path names, unless the save path is a URL.
     pub(crate) folder: Option<FilesFolder>,
-    /// Whether the same text means the same in every request.
+    /// Whether this save path leads to the same store in every request.
     pub(crate) is_constant: bool,
-    /// Tells it from other stores in a cookie's name.
+    /// A short hash that tells this store from others in a cookie's name.
     pub(crate) label: String,
 }
 
@@ -178,7 +178,8 @@ impl Place {
     }
 }
 
-/// Says why a script may not set this save path, if so. PHP itself checks a folder, and takes a URL for one.
+/// Fails with the reason if a script may not set this save path. PHP checks a folder against `open_basedir`
+/// itself, but does not know which files a URL names.
 pub(crate) fn check_save_path(save_path: &str) -> Result<(), String> {
     // Another handler's URL is not ours to judge.
     let Ok(mut url) = StoreUrl::parse(save_path) else {
@@ -214,7 +215,7 @@ pub(crate) fn redact(save_path: &str) -> String {
         Some((name, rest)) if is_secret(rest) && rest.contains(',') => format!("{name}=***"),
         _ => piece.to_owned(),
     };
-    // An `@` in a parameter's value would have put the rest of that value in the place.
+    // The `@` was in a parameter's value, so `place` may begin with the rest of a password. Hide everything.
     if login.contains('?') {
         return format!("{scheme}***");
     }

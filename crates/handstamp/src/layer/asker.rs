@@ -1,4 +1,4 @@
-//! Who asks for a guarded route, and where they want to be after a login.
+//! What kind of client asks for a route behind `RequireLogin`, and where it should return after a login.
 
 use handstamp_core::{cache::members, rules::next::local_path};
 use http::{Method, Uri, header, request::Parts};
@@ -12,7 +12,7 @@ pub(super) enum Kind {
     Api,
 }
 
-/// What an answer needs of a request that has gone to its handler.
+/// What `RequireLogin` must remember of a request to refuse it later, when the handler has consumed it.
 pub(super) struct Asker {
     pub(super) kind: Kind,
     /// The page that the user wants, or has open.

@@ -27,8 +27,8 @@ impl<S: Sync> FromRequestParts<S> for SessionMut {
     }
 }
 
-/// Extracts the session for a request that does not count as activity, such as polling: an open
-/// tab then does not keep its session alive. It uses no remember-me key either.
+/// Extracts the session without counting the request as activity, so that a tab that polls does not keep
+/// its session alive. It does not restore a login from a remember-me key either.
 #[derive(Debug, Clone)]
 pub struct Passive(pub Session);
 

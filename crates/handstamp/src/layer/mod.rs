@@ -30,7 +30,7 @@ use crate::{CsrfReason, Error, Manager};
 
 type Refusal = Arc<dyn Fn(CsrfReason, &HeaderMap) -> Response + Send + Sync>;
 
-/// Gives the routes behind it sessions and CSRF protection.
+/// The tower layer that gives the routes behind it sessions and CSRF protection.
 ///
 /// Put compression outside it (in a later `.layer` call), so that it sees pages before they are
 /// compressed.
@@ -45,12 +45,12 @@ struct Setup {
 }
 
 impl SessionLayer {
-    /// A layer with the default settings, on the store at this URL, such as `sqlite:sessions/app.db`.
+    /// Opens the store at this URL, such as `sqlite:sessions/app.db`, and creates a layer with the default settings.
     pub async fn open(url: &str) -> Result<Self, Error> {
         Manager::builder().url(url).open().await.map(Self::new)
     }
 
-    /// A layer for a manager from [`Manager::builder`].
+    /// Creates a layer for a manager from [`Manager::builder`].
     pub fn new(manager: Manager) -> Self {
         Self::with(manager, Arc::new(refusal::csrf))
     }
@@ -76,7 +76,7 @@ impl SessionLayer {
         )
     }
 
-    /// The manager, which acts on anyone's sessions.
+    /// The manager, with which you can list and end any user's sessions.
     pub fn manager(&self) -> &Manager {
         &self.0.manager
     }

@@ -1,4 +1,4 @@
-//! The way back after a login.
+//! The page to return to after a login.
 
 use std::convert::Infallible;
 
@@ -11,13 +11,13 @@ use http::request::Parts;
 
 /// Where to send a user after her login: a path on this origin, never another site.
 ///
-/// It extracts `next` from the query, and is `/` if that is missing or unsafe. As a reply it is a
-/// redirect. A login form without an `action` posts to its own URL, and so keeps the query.
+/// As an extractor, it reads the query parameter `next`, and falls back to `/` if that is missing or unsafe. As a
+/// reply, it redirects to the path. A login form without an `action` posts to its own URL, and so keeps the query.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Next(String);
 
 impl Next {
-    /// For a value that came another way, such as in a form. An unsafe one gives `/`.
+    /// Checks a path that came from somewhere else, such as a form field. An unsafe one becomes `/`.
     pub fn new(text: &str) -> Self {
         Self(local_path(text).unwrap_or_else(|| "/".into()))
     }

@@ -33,11 +33,11 @@ type Guard =
 ///
 /// | Who asks | Without a login |
 /// | --- | --- |
-/// | a browser | 303 to the login page, with the way back in `next`; see [`Next`](crate::Next) |
+/// | a browser | 303 to the login page, with the page to return to in `next`; see [`Next`](crate::Next) |
 /// | htmx | 401, with that URL in `HX-Redirect` |
 /// | anything else | 401 with JSON |
 ///
-/// [`Error::NotLoggedIn`] and [`Error::LoginNotRecent`] from its routes get the same answer.
+/// If a handler behind it returns [`Error::NotLoggedIn`] or [`Error::LoginNotRecent`], the client gets the same reply.
 #[derive(Clone, Default)]
 #[must_use]
 pub struct RequireLogin {
@@ -47,13 +47,13 @@ pub struct RequireLogin {
 }
 
 impl RequireLogin {
-    /// One without a login page, for an API. Everyone gets the 401.
+    /// Creates the layer without a login page, for an API. Every client that is not logged in gets 401.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// One that sends browsers to the login page at this URL, such as `/login`. Keep that page out of
-    /// the guarded routes.
+    /// Creates a layer that sends browsers to the login page at this URL, such as `/login`. Keep that page
+    /// out of the guarded routes.
     pub fn redirect_to(login_page: &str) -> Self {
         let page = utf8_percent_encode(login_page, CONTROLS).to_string();
         Self {
@@ -62,14 +62,15 @@ impl RequireLogin {
         }
     }
 
-    /// For routes that a page polls. Their requests are no activity, and use no remember-me key. A route's
-    /// own [`Passive`](crate::Passive) comes too late for the latter.
+    /// Keeps requests from counting as activity or using a remember-me key, for routes that a page polls.
+    /// The [`Passive`](crate::Passive) extractor alone is not enough here, since this layer would use the
+    /// key before it runs.
     pub fn passive(mut self) -> Self {
         self.is_passive = true;
         self
     }
 
-    /// Replies 403 unless `allows` says yes to the session.
+    /// Replies 403 unless `allows` returns true for the session.
     pub fn only(mut self, allows: impl Fn(&Session) -> bool + Send + Sync + 'static) -> Self {
         self.guards.push(Arc::new(move |_, session| {
             let verdict = allows(session).then_some(()).ok_or(Error::Forbidden);
@@ -78,8 +79,8 @@ impl RequireLogin {
         self
     }
 
-    /// Replies 403 unless `allows` says yes to the user, who is loaded with `state`. The routes'
-    /// [`User`](crate::User) then has her already.
+    /// Loads the user with `state`, and replies 403 unless `allows` returns true for her. A handler's
+    /// [`User`](crate::User) extractor then reuses the loaded value.
     pub fn only_users<T: LoadUser<S>, S: Send + Sync + 'static>(
         mut self,
         state: S,
@@ -108,7 +109,7 @@ impl RequireLogin {
         if self.is_passive {
             visit.passive();
         }
-        // The route may yet turn out to be a passive one.
+        // Activity is not recorded yet, since the handler may turn out to use `Passive`.
         let session = visit
             .open(Activity::Ignored)
             .await
@@ -197,7 +198,7 @@ where
 
     fn call(&mut self, request: Request) -> Self::Future {
         let layer = self.layer.clone();
-        // The one that was polled is the one that is ready.
+        // Only the instance that `poll_ready` was called on is ready, so take it and leave the clone.
         let spare = self.inner.clone();
         let mut inner = std::mem::replace(&mut self.inner, spare);
         Box::pin(async move {
@@ -214,7 +215,8 @@ where
                 .call(Request::from_parts(parts, body))
                 .await?
                 .into_response();
-            // A route that never asked for the session is activity too. A failure has been reported as an event.
+            // The request counts as activity even if its handler never asked for the session. A failure has
+            // been reported as an event.
             if visit.presence().is_some() {
                 let _ = visit.open(Activity::Counts).await;
             }

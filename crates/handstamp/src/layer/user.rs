@@ -11,9 +11,9 @@ use http::request::Parts;
 use super::extract::visit;
 use crate::{Error, Session};
 
-/// Extracts the logged-in user: her name, or with [`LoadUser`] a type of your own. Without one it
-/// replies 401, which [`RequireLogin`](crate::RequireLogin) turns into a redirect for browsers. Take
-/// `Option<User>` on a page that is for everyone.
+/// Extracts the logged-in user: her name, or with [`LoadUser`] a type of your own. If nobody is logged in
+/// it replies 401, which [`RequireLogin`](crate::RequireLogin) turns into a redirect for browsers. Use
+/// `Option<User>` on a page that is open to everyone.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct User<T = String>(pub T);
 
@@ -22,8 +22,8 @@ pub trait LoadUser<S>: Clone + Send + Sync + 'static {
     /// The reply if loading fails.
     type Rejection: IntoResponse;
 
-    /// Loads the user who was logged in under this name. `None`, as for an account that has been
-    /// deleted, counts as nobody.
+    /// Loads the user who was logged in under this name. Return `None`, for example for a deleted account,
+    /// to treat the request as not logged in.
     fn load(
         name: &str,
         state: &S,
@@ -38,7 +38,7 @@ impl<S: Sync> LoadUser<S> for String {
     }
 }
 
-/// What was loaded for a name. A middleware may log in another user later.
+/// Caches the loaded user for this request, with her name, since a middleware may log in another user later.
 #[derive(Clone)]
 struct Loaded<T>(String, Option<T>);
 

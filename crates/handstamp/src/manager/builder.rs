@@ -59,39 +59,39 @@ impl Default for ManagerBuilder {
 }
 
 impl ManagerBuilder {
-    /// The store, by URL: `memory:`, `sqlite:PATH`, `redis://HOST` or `postgres://USER@HOST/DB`.
+    /// Chooses the store by URL: `memory:`, `sqlite:PATH`, `redis://HOST` or `postgres://USER@HOST/DB`.
     pub fn url(mut self, url: impl Into<String>) -> Self {
         self.store = Place::Url(url.into());
         self
     }
 
-    /// A store of your own.
+    /// Uses your own implementation of [`Store`].
     pub fn store(mut self, store: Arc<dyn Store>) -> Self {
         self.store = Place::Own(store);
         self
     }
 
-    /// The settings.
+    /// Uses these settings in place of the defaults.
     pub fn config(mut self, config: Config) -> Self {
         self.config = config;
         self
     }
 
-    /// Keeps this manager's sessions, lists and incidents apart from those of other managers on the
-    /// same store. Naming a realm, or changing its name, starts with no sessions.
+    /// Keeps this manager's sessions, lists and incidents apart from those of other managers on the same
+    /// store. Adding a realm to an app, or renaming it, logs everyone out.
     pub fn realm(mut self, name: impl Into<String>) -> Self {
         self.realm = Some(name.into());
         self
     }
 
-    /// Calls `hook` with every [`Event`]. It runs within a request: spawn what is slow, such as mail.
+    /// Calls `hook` with every [`Event`]. It usually runs within a request, so spawn a task for slow work such as mail.
     pub fn on_event(mut self, hook: impl Fn(&Event) + Send + Sync + 'static) -> Self {
         self.on_event = Some(Box::new(hook));
         self
     }
 
-    /// Asks `hook` whether a remember-me key may log this user in. `false` ends the key. An error
-    /// leaves it as it is, and the request gets 503.
+    /// Asks `hook` whether a remember-me key may log this user in. If it returns `false`, the key is ended.
+    /// If it fails, the key stays valid, and the request gets 503.
     pub fn on_restore<F>(mut self, hook: impl Fn(String) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<bool, BoxError>> + Send + 'static,
@@ -100,7 +100,7 @@ impl ManagerBuilder {
         self
     }
 
-    /// Names each listed session's area from this MaxMind City or Country database.
+    /// Uses this MaxMind City or Country database for [`SessionInfo::area`](crate::SessionInfo::area).
     #[cfg(feature = "maxmind")]
     pub fn maxmind(mut self, path: impl Into<std::path::PathBuf>) -> Self {
         self.maxmind = Some(path.into());
@@ -155,13 +155,14 @@ impl ManagerBuilder {
         if let Some(name) = &self.realm {
             manager.enter_realm(name, self.create).await?;
         }
-        // Such a process drives its runtime only now and then, and does this work itself.
+        // A process that serves one request at a time does not keep its runtime running. It extends leases
+        // and collects garbage itself, so no tasks are started.
         if self.direct {
             return Ok(manager);
         }
         manager.warn_of_settings();
         let limits = &manager.settings.limits;
-        // A lease is extended on the second round that sees it, at half its length at the latest.
+        // A lease is extended by the second round that sees it, so before half of its time has passed.
         manager.every(limits.lease / 4, |manager| async move {
             manager.extend_leases().await
         });
@@ -173,7 +174,8 @@ impl ManagerBuilder {
 }
 
 impl Manager {
-    /// An app leaves a mark in its realm, so that an operator's tool can tell a mistyped one.
+    /// With `create`, stores a record which shows that an app uses this realm. Without it, fails if the
+    /// realm is unused, so that an operator's tool notices a mistyped name.
     async fn enter_realm(&self, name: &str, create: bool) -> Result<(), Error> {
         let mark = named_handle("realm in use", b"");
         if create {
@@ -205,7 +207,7 @@ impl Manager {
         }
     }
 
-    /// Runs a task now and then, without keeping the manager alive for it.
+    /// Runs a task repeatedly, with `pause` before each run, until the manager is dropped. Zero turns it off.
     fn every<F: Future<Output = ()> + Send + 'static>(
         &self,
         pause: std::time::Duration,

@@ -9,16 +9,16 @@ use http::{HeaderMap, Method, Uri};
 use super::Manager;
 use crate::{Error, Handle, SessionMut, visit::Presence};
 
-/// How often it follows a login whose session is replaced while it waits for the lock.
+/// How many times `change_session` tries, if the session is replaced each time while it waits for the lock.
 const MAX_MOVES: usize = 4;
 
 impl Manager {
-    /// Changes the data of anyone's session under its lock, as when a role is taken away. False if there
-    /// is no such live session. It does not count as activity.
+    /// Locks any user's session and changes its data, for example to take a role away. Returns false if
+    /// there is no such live session. It does not count as activity.
     ///
-    /// `handle` is a session's or a login's. A user's session that has been replaced leads to its successor. Nothing
-    /// is saved if `change` fails. No cookie can follow, so a login or a replacement fails with
-    /// [`Error::ReplySent`]. For the request's own session, use its [`SessionMut`].
+    /// `handle` is a session's or a login's. If a user's session has been replaced, its successor is changed.
+    /// Nothing is saved if `change` fails. There is no reply to carry a cookie, so a login or a replacement
+    /// fails with [`Error::ReplySent`]. To change the current request's own session, use its [`SessionMut`].
     pub async fn change_session(
         &self,
         handle: Handle,
@@ -58,7 +58,7 @@ impl Manager {
             .map(|info| info.handle()))
     }
 
-    /// Locks it for a request that has no client, and whose reply has left.
+    /// Locks the session through a made-up request that counts as already answered, so that no cookie can be issued.
     async fn lock_session(&self, handle: Handle) -> Result<SessionMut, Error> {
         let head = (&Method::GET, &Uri::default(), &HeaderMap::new());
         let visit = self.visit_of(Request::new(head, None, &self.settings));

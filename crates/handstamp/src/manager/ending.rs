@@ -11,9 +11,9 @@ use super::Manager;
 use crate::{Absence, Error, Handle};
 
 impl Manager {
-    /// Ends a login at once, with its sessions and its remember-me key. `handle` is the login's, or
-    /// that of any session which the store still knows as part of it. A session without a user ends
-    /// alone. False if there was nothing to end.
+    /// Ends a login at once, with its sessions and its remember-me key. `handle` is the login's, or that of
+    /// any of its sessions that is still in the store. For an anonymous session, only that session ends.
+    /// Returns false if there was nothing to end.
     pub async fn end_session(&self, handle: Handle) -> Result<bool, Error> {
         self.revoke(handle, None).await
     }
@@ -27,14 +27,14 @@ impl Manager {
         Ok(outcome.ended_sessions + outcome.ended_keys > 0)
     }
 
-    /// Ends all of a user's sessions and remember-me keys, and counts the sessions.
+    /// Ends all of a user's sessions and remember-me keys, and returns the number of sessions ended.
     pub async fn end_sessions_of(&self, user: &str) -> Result<u64, Error> {
         let sweep = Sweep::new(list_of(user), Scope::User, Absence::Revoked);
         Ok(self.carry_out(sweep.into()).await?.ended_sessions)
     }
 
-    /// Ends everyone's sessions and remember-me keys, and counts the sessions. It reads the whole
-    /// store. A login with credentials that comes while it runs may stay.
+    /// Ends everyone's sessions and remember-me keys, and returns the number of sessions ended. It reads
+    /// the whole store. A user who logs in with credentials while it runs may stay logged in.
     pub async fn end_every_session(&self) -> Result<u64, Error> {
         let began = self.now();
         let mut ended = 0;

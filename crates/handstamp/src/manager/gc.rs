@@ -1,4 +1,4 @@
-//! Garbage collection. No limit depends on it; it only gives space back.
+//! Garbage collection. It only frees space: sessions expire on time without it.
 
 use std::time::Duration;
 
@@ -12,13 +12,14 @@ use crate::Error;
 const BATCH: usize = 250;
 
 impl Manager {
-    /// Removes every expired record now, in batches, and counts them. After each batch, `progress`
-    /// is given the count so far.
+    /// Removes every expired record now, in batches, and returns how many. After each batch, `progress` is
+    /// given the count so far.
     pub async fn collect_garbage(&self, progress: impl FnMut(u64)) -> Result<u64, Error> {
         self.sweep(self.now(), progress).await
     }
 
-    /// Leaves what has just expired, so that a returning visitor can be told so.
+    /// Spares records that expired less than one idle limit ago, so that a returning visitor can be told
+    /// why the session is gone.
     pub(crate) async fn collect_in_background(&self) {
         // A failure has been reported as an event, and the next round tries again.
         let _ = self
@@ -39,7 +40,7 @@ impl Manager {
             if swept < BATCH {
                 return Ok(total);
             }
-            // Leaves the store to requests for at least half the time.
+            // Pause for as long as the batch took, so that requests have the store for at least half the time.
             tokio::time::sleep(started.elapsed().max(Duration::from_millis(1))).await;
         }
     }

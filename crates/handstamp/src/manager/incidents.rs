@@ -12,7 +12,7 @@ use super::Manager;
 use crate::{Error, Handle, Incident};
 
 impl Manager {
-    /// The incidents that are kept, newest first: all of them, or one user's.
+    /// Lists the detected thefts that are still stored, newest first: one user's, or with `None` everyone's.
     pub async fn incidents(&self, user: Option<&str>) -> Result<Vec<Incident>, Error> {
         let wanted = |(handle, record)| match record {
             Record::Incident(report) if user.is_none() || report.user.as_deref() == user => {
@@ -31,7 +31,7 @@ impl Manager {
         Ok(found)
     }
 
-    /// One incident, if it is still kept.
+    /// Returns the incident with this handle, unless it has expired.
     pub async fn incident(&self, handle: Handle) -> Result<Option<Incident>, Error> {
         let Some(entry) = self.load(handle).await? else {
             return Ok(None);

@@ -50,13 +50,13 @@ impl Pages<'_> {
 }
 
 impl Manager {
-    /// A user's logins, the most recently used first. One that has no live session, but can come back
-    /// by its remember-me key, is among them: see [`SessionInfo::is_live`].
+    /// Lists a user's logins, the most recently used first. This includes logins that have no live session
+    /// but can be restored by a remember-me key: see [`SessionInfo::is_live`].
     pub async fn sessions_of(&self, user: &str) -> Result<Vec<SessionInfo>, Error> {
         self.logins_of(user, None).await
     }
 
-    /// `asker` is the session of the request that asks.
+    /// Lists a user's logins, and marks as current the one that the session `asker` belongs to.
     pub(crate) async fn logins_of(
         &self,
         user: &str,
@@ -71,7 +71,8 @@ impl Manager {
             .collect())
     }
 
-    /// One session, if it is live; or one login by its handle, if it has a live session or key.
+    /// Looks up a session or a login by its handle. A session is found only if it is live, and a login only
+    /// if it has a live session or remember-me key.
     pub async fn session(&self, handle: Handle) -> Result<Option<SessionInfo>, Error> {
         let entry = match self.load_head(handle).await? {
             Some(record) => {
@@ -101,7 +102,7 @@ impl Manager {
         Ok(())
     }
 
-    /// Counts the records. It reads the whole store.
+    /// Counts the records of each kind. It reads the whole store.
     pub async fn stats(&self) -> Result<Stats, Error> {
         let mut pages = self.pages();
         let mut stats = Stats::default();

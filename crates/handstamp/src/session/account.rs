@@ -22,15 +22,16 @@ impl Session {
         self.current_login().map(|login| login.user.as_str())
     }
 
-    /// The user, or [`Error::NotLoggedIn`], which replies 401.
+    /// Returns the user, or [`Error::NotLoggedIn`], which replies 401.
     pub fn require_user(&self) -> Result<&str, Error> {
         self.user().ok_or(Error::NotLoggedIn)
     }
 
-    /// The handle of the stored login. Unlike [`handle`](Self::handle), it stays the same from
-    /// credentials to logout, through every replacement and remember-me restore. It opens nothing.
+    /// The handle of the stored login. Unlike [`handle`](Self::handle), it stays the same until the user logs
+    /// out, through every replacement and remember-me restore. It grants no access, so it is safe to log.
     ///
-    /// After [`login`](crate::SessionMut::login), it is known once that has been committed.
+    /// After [`login`](crate::SessionMut::login), call [`commit`](crate::SessionMut::commit) to get the new
+    /// login's handle.
     pub fn login_handle(&self) -> Option<Handle> {
         let open = self
             .presence
@@ -39,17 +40,18 @@ impl Session {
         open.record.login_handle(open.held.handle)
     }
 
-    /// How the session came by its user.
+    /// How the user was authenticated.
     pub fn authentication(&self) -> Option<Authentication> {
         self.current_login().map(|login| login.by)
     }
 
-    /// When it came by its user.
+    /// When the user was authenticated.
     pub fn authenticated_at(&self) -> Option<SystemTime> {
         self.current_login().map(|login| system_time(login.at))
     }
 
-    /// The user, if they logged in with credentials within this time. Being remembered never counts.
+    /// Returns the user if they logged in with credentials no longer than `within` ago, and otherwise an
+    /// error that replies 401. A remember-me restore never counts as a recent login.
     pub fn require_recent_login(&self, within: Duration) -> Result<&str, Error> {
         let login = self.current_login().ok_or(Error::NotLoggedIn)?;
         let recent = self.manager().now().saturating_sub(login.at) <= millis(within);
@@ -60,15 +62,16 @@ impl Session {
         }
     }
 
-    /// Whether the login is bound to its browser's device. That takes a moment after a login, so the
-    /// first page may not be yet.
+    /// Whether the login is bound to its browser's device. Binding takes a moment, so this may still be
+    /// false on the first page after a login.
     pub fn is_device_bound(&self) -> bool {
         let record = self.record().filter(|record| record.user() == self.user());
         let tie = record.and_then(|record| record.tie.as_ref());
         self.visit.settings().binding.is_some() && tie.is_some_and(|tie| tie.is_confirmed())
     }
 
-    /// The user, if her login is bound to its device. If it is not, [`Error::NotDeviceBound`] replies 403.
+    /// Returns the user if her login is bound to its device. Otherwise it fails with
+    /// [`Error::NotDeviceBound`] (403), or with [`Error::NotLoggedIn`] (401) if there is no user.
     pub fn require_device_bound(&self) -> Result<&str, Error> {
         let user = self.require_user()?;
         self.is_device_bound()
@@ -76,8 +79,8 @@ impl Session {
             .ok_or(Error::NotDeviceBound)
     }
 
-    /// The user's logins, the most recently used first, with those that are only remembered. Empty
-    /// without a user.
+    /// Lists the user's logins, the most recently used first, including those that have only a remember-me
+    /// key. The list is empty if nobody is logged in.
     pub async fn sessions(&self) -> Result<Vec<SessionInfo>, Error> {
         let Some(user) = self.user() else {
             return Ok(Vec::new());
@@ -85,7 +88,7 @@ impl Session {
         self.manager().logins_of(user, self.presence.handle()).await
     }
 
-    /// The user's incidents, newest first. Empty without a user.
+    /// Lists the detected thefts of the user's sessions, newest first. The list is empty if nobody is logged in.
     pub async fn incidents(&self) -> Result<Vec<Incident>, Error> {
         let Some(user) = self.user() else {
             return Ok(Vec::new());
@@ -93,8 +96,8 @@ impl Session {
         self.manager().incidents(Some(user)).await
     }
 
-    /// Ends one of the user's own logins, by its handle or that of one of its sessions. False if the
-    /// handle is not one of those.
+    /// Ends one of the user's own logins, given its handle or that of one of its sessions. Returns false if
+    /// the handle is not one of this user's, or if there was nothing left to end.
     pub async fn end_session(&self, handle: Handle) -> Result<bool, Error> {
         let Some(user) = self.user() else {
             return Ok(false);
@@ -102,11 +105,11 @@ impl Session {
         self.manager().revoke(handle, Some(user.into())).await
     }
 
-    /// Ends all of the user's other logins, and counts their live sessions. To end this one too,
-    /// follow it with [`logout`](Self::logout).
+    /// Ends all of the user's other logins, and returns how many live sessions they had. To end this login
+    /// too, call [`logout`](Self::logout) afterwards.
     ///
-    /// This browser's remember-me key may have been copied, so the reply carries a new one. Once the
-    /// reply has left, the key ends without a successor.
+    /// This browser's remember-me key may have been copied, so the reply carries a new one. If the reply
+    /// has already been sent, the key is ended and not replaced.
     pub async fn end_other_sessions(&self) -> Result<u64, Error> {
         let Some(user) = self.user() else {
             return Ok(0);

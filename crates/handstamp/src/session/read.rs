@@ -17,8 +17,8 @@ use crate::{
     visit::{Draft, Presence, State},
 };
 
-/// The session as it was when the request asked for it, with the changes that the request had made by
-/// then. Getting it takes no lock and never waits. [`refresh`](Self::refresh) brings it up to date.
+/// A read-only snapshot of the session, including the changes that this request had made when it was taken.
+/// Getting it never waits for the session's lock. [`refresh`](Self::refresh) brings it up to date.
 ///
 /// A visitor who has no session gets an empty one, which costs nothing. There are no setters: a change
 /// that was based on this view could undo another request's. Use [`SessionMut`] for that.
@@ -53,7 +53,7 @@ impl Session {
         })
     }
 
-    /// The session as a request's unsaved changes leave it.
+    /// Builds the view of a session with the request's unsaved changes applied.
     pub(crate) fn unsaved(visit: Visit, draft: Draft, state: &State) -> Self {
         let change = draft.change.unwrap_or_default();
         let next = state
@@ -82,7 +82,8 @@ impl Session {
             .is_some_and(|record| record.replaced.is_some())
     }
 
-    /// The value at `key`. One that does not fit `T` is an error for this key alone.
+    /// Returns the value at `key`. If it cannot be deserialized as `T`, this fails with [`Error::Value`],
+    /// and other keys are not affected.
     pub fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>, Error> {
         let value = self.data.get(key).map(serde_json::from_slice).transpose();
         value.map_err(|cause| Error::Value {
@@ -91,7 +92,7 @@ impl Session {
         })
     }
 
-    /// The keys, in order.
+    /// The keys of the session's data, in sorted order.
     pub fn keys(&self) -> impl Iterator<Item = &str> {
         self.data.keys()
     }
@@ -102,23 +103,23 @@ impl Session {
         self.successor.or(self.presence.handle())
     }
 
-    /// When the session began. A login begins a new one.
+    /// When the session began. Logging in begins a new session.
     pub fn started(&self) -> Option<SystemTime> {
         self.record().map(|record| system_time(record.life.created))
     }
 
-    /// Its last activity, to within a thirtieth of the idle limit.
+    /// When the session was last used, to within a thirtieth of the idle limit.
     pub fn last_active(&self) -> Option<SystemTime> {
         self.record().map(|record| system_time(record.life.active))
     }
 
-    /// When it expires unless it is used.
+    /// When the session will expire if it is not used again.
     pub fn expires(&self) -> Option<SystemTime> {
         self.record()
             .map(|record| system_time(record.expires(self.manager().timing())))
     }
 
-    /// Why there is no session, though the visitor had one. `None` for a new visitor too.
+    /// Why the visitor's earlier session is gone. It is `None` if there is a session, or if the visitor is new.
     pub fn absence(&self) -> Option<Absence> {
         if let Presence::Absent(why) = self.presence {
             why
@@ -145,7 +146,7 @@ impl Session {
             return Ok(flashes);
         }
         let mut session = self.lock().await?;
-        // They have moved on with the data, and will be shown there.
+        // A replaced session's messages were copied to its successor, and will be shown there.
         let flashes = if session.is_leftover() {
             Vec::new()
         } else {
@@ -155,15 +156,15 @@ impl Session {
         Ok(flashes)
     }
 
-    /// Sends a new ID for the same session with the reply. The old one then works for one
-    /// grace. Within two graces of the last renewal, or one of a restore in several tabs, it takes
-    /// effect once those have passed. For a change of privilege, use [`SessionMut::replace`].
+    /// Gives the session a new ID, which is sent with the reply. The old ID still works for one grace period. The
+    /// renewal is put off until two grace periods have passed since the last one, and one since a remember-me
+    /// restore in several tabs. For a change of privilege, use [`SessionMut::replace`], which takes effect at once.
     pub fn renew(&self) {
         self.visit.state().renew = Renew::Asked;
     }
 
-    /// Ends the login, with its sessions and remember-me key, without waiting for a lock. Returns the
-    /// empty session that follows, which can be locked for a flash message.
+    /// Ends the login, with its sessions and remember-me key, without waiting for a lock. Returns an empty
+    /// session, which you can [`lock`](Self::lock) to add a flash message.
     pub async fn logout(self) -> Result<Self, Error> {
         Self::new(
             self.visit.clone(),
@@ -171,8 +172,8 @@ impl Session {
         )
     }
 
-    /// As [`logout`](Self::logout), but leaves no tombstone, so later use of the ID cannot be told
-    /// from an invented one.
+    /// Like [`logout`](Self::logout), but leaves no record that the session has ended. If its ID is used
+    /// later, it looks the same as an ID that was never issued.
     pub async fn destroy(self) -> Result<Self, Error> {
         Self::new(
             self.visit.clone(),
@@ -180,24 +181,24 @@ impl Session {
         )
     }
 
-    /// What the CSRF check made of this request.
+    /// The result of the CSRF check for this request.
     pub fn csrf_status(&self) -> CsrfStatus {
         self.visit.state().csrf.unwrap_or(CsrfStatus::Disabled)
     }
 
-    /// A CSRF token for your own templates or scripts. It starts a session if there is none. After a
-    /// login in this request, it is the new session's.
+    /// Makes a CSRF token for your own templates or scripts, and starts a session if there is none. After a
+    /// login in this request, the token is valid for the new session.
     pub fn csrf_token(&self, kind: TokenKind) -> Result<String, Error> {
         self.visit.token(kind)
     }
 
-    /// Checks a token that your own code has taken from the request.
+    /// Checks a CSRF token that your own code has taken from the request.
     pub fn validate_csrf(&self, kind: TokenKind, token: &str) -> Result<(), CsrfReason> {
         let record = self.record().ok_or(CsrfReason::NoSession)?;
         token::verify(&record.secret, kind, token, self.manager().now())
     }
 
-    /// Adds a variable to this reply's links and forms that lead to our own origin.
+    /// Adds a parameter to those links and forms in this reply that lead to the app's own origin.
     pub fn rewrite_variable(&self, name: impl Into<String>, value: impl Into<String>) {
         let name = name.into();
         let variables = &mut self.visit.state().variables;
@@ -205,7 +206,7 @@ impl Session {
         variables.push((name, value.into()));
     }
 
-    /// The manager, which acts on anyone's sessions.
+    /// The manager, with which you can list and end any user's sessions.
     pub fn manager(&self) -> &Manager {
         self.visit.manager()
     }

@@ -9,9 +9,8 @@ use super::Session;
 use crate::{Absence, Error};
 
 impl Session {
-    /// Reads the session again, without its lock, and with this request's own changes. This does not
-    /// count as activity. If the session has ended, this one is then empty, and
-    /// [`absence`](Self::absence) says why.
+    /// Reads the session from the store again, without taking its lock, and keeps this request's own changes. This does
+    /// not count as activity. If the session has ended, `self` becomes empty, and [`absence`](Self::absence) says why.
     pub async fn refresh(&mut self) -> Result<(), Error> {
         *self = self
             .visit
@@ -19,8 +18,8 @@ impl Session {
         Ok(())
     }
 
-    /// As [`refresh`](Self::refresh), and counts as activity. Call it when the user does something on a
-    /// WebSocket. It writes to the store at most thirty times in an idle limit.
+    /// Like [`refresh`](Self::refresh), but counts as activity. Call it when the user does something on a
+    /// WebSocket. It writes to the store at most once in each thirtieth of the idle limit.
     pub async fn keep_alive(&mut self) -> Result<(), Error> {
         *self = self
             .visit
@@ -28,10 +27,10 @@ impl Session {
         Ok(())
     }
 
-    /// Waits until the session is over, by any process's doing, and says why. For WebSockets and event
-    /// streams. It does not count as activity, and it waits out a store outage.
+    /// Waits until the session expires or any process ends it, and returns the reason. Use it to close WebSockets
+    /// and event streams. It does not count as activity, and it keeps waiting while the store is down.
     ///
-    /// A replacement, as at a login, is reported as [`Absence::Obsolete`] once its grace has passed.
+    /// If the session is replaced, as at a login, it returns [`Absence::Obsolete`] once the grace period has passed.
     pub async fn ended(&self) -> Absence {
         let Some(handle) = self.handle() else {
             return self.absence().unwrap_or(Absence::Unknown);

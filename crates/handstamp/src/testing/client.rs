@@ -53,8 +53,8 @@ async fn log_in(manager: &Manager, user: &str) -> Result<HeaderMap, Error> {
     Ok(reply)
 }
 
-/// Logs `user` in, and begins a request of hers that passes the default CSRF check. Give it a method,
-/// a URI and a body, and send it to an app that has this manager.
+/// Logs `user` in, and returns a request builder that carries her session and passes the default CSRF
+/// check. Give it a method, a URI and a body, and send it to an app that uses this manager.
 pub async fn logged_in(manager: &Manager, user: &str) -> Result<Builder, Error> {
     let reply = log_in(manager, user).await?;
     let request = Request::builder().header("sec-fetch-site", "same-origin");
@@ -67,10 +67,10 @@ pub async fn logged_in(manager: &Manager, user: &str) -> Result<Builder, Error> 
     Ok(request.header(header::COOKIE, jar.header()))
 }
 
-/// Calls an app as one of its own pages would, and keeps its cookies. It follows no redirect. A clone
-/// has a copy of the cookies.
+/// A test client that keeps cookies, and sends requests as if they came from the app's own pages. It does
+/// not follow redirects. A clone gets its own copy of the cookies.
 ///
-/// Its methods panic on a URI or a body that cannot be read, as a test should.
+/// Its methods panic if a URI is invalid or a reply's body cannot be read.
 #[cfg(feature = "axum")]
 #[derive(Clone)]
 pub struct Client {
@@ -80,7 +80,7 @@ pub struct Client {
 
 #[cfg(feature = "axum")]
 impl Client {
-    /// A visitor of this app, without cookies.
+    /// Creates a client for this app, with no cookies.
     pub fn new(app: Router) -> Self {
         Self {
             app,
@@ -94,7 +94,7 @@ impl Client {
         Ok(())
     }
 
-    /// Asks for a page.
+    /// Sends a GET request that accepts HTML.
     pub async fn get(&mut self, uri: &str) -> http::Response<String> {
         let request = Request::get(uri).header(header::ACCEPT, "text/html");
         self.send(request.body(Body::empty()).expect("a URI")).await
@@ -112,7 +112,7 @@ impl Client {
     }
 
     /// Sends any request, with the cookies. Unless it has `Origin` or `Sec-Fetch-Site`, it is marked as
-    /// coming from the app's own page. What is not UTF-8 in the reply's body is replaced.
+    /// coming from the app's own page. Invalid UTF-8 in the reply's body is replaced with U+FFFD.
     pub async fn send(&mut self, request: Request<impl Into<Body>>) -> http::Response<String> {
         let mut request = request.map(Into::into);
         let headers = request.headers_mut();

@@ -1,4 +1,4 @@
-//! The contract of [`Store`], as checks.
+//! Checks that a [`Store`] keeps its contract.
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
@@ -21,7 +21,7 @@ const BRIEF: Duration = Duration::from_millis(1500);
 ///
 /// # Panics
 ///
-/// On the first breach, which the message names, and on any store error.
+/// Panics at the first breach of the contract, which the message names, and on any store error.
 pub async fn conformance(store: Arc<dyn Store>) {
     let suite = Suite(store);
     suite.only_create_makes_a_record().await;

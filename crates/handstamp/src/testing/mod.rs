@@ -25,12 +25,12 @@ use crate::{
 
 /// A clock for timeouts, grace and renewal that stands still until it is advanced. Clones share it.
 ///
-/// Locks are not on it: they wait on Tokio's clock, and their leases run on the store's.
+/// It does not affect locks: waiting for one uses Tokio's clock, and leases use the store's.
 #[derive(Debug, Clone)]
 pub struct ManualClock(Arc<AtomicU64>);
 
 impl ManualClock {
-    /// A clock that stands at this moment.
+    /// Creates a clock that is set to this time.
     pub fn at(moment: SystemTime) -> Self {
         Self(Arc::new(
             millis(
@@ -42,12 +42,12 @@ impl ManualClock {
         ))
     }
 
-    /// Moves it forward.
+    /// Moves the clock forward.
     pub fn advance(&self, by: Duration) {
         self.0.fetch_add(millis(by), SeqCst);
     }
 
-    /// Where it stands.
+    /// The clock's current time.
     pub fn now(&self) -> SystemTime {
         system_time(self.millis())
     }

@@ -14,7 +14,7 @@ use crate::{
     },
 };
 
-/// What the client's ID is good for, when no cookie of ours owns it.
+/// What can be done with a PHP ID that the client sent without a matching cookie of ours.
 pub(super) enum Chance {
     None,
     /// It can be adopted, if the handler has data for it.
@@ -37,7 +37,7 @@ pub(super) async fn chance(slot: &Slot, id: &str) -> Result<Chance, Error> {
         Some(Mark::AdoptedBy(session)) if slot.exchange.join_adopted(session).await? => {
             Chance::Joined
         }
-        // The browser would not take our cookie, and the one adoption would be spent.
+        // This cross-site request must not be sent our cookie, so it would waste the ID's only adoption.
         None if slot.exchange.may_overwrite_unseen_cookie() => Chance::None,
         // Our own handler may have issued it, to another script of the site.
         None if NAMES.target(manager, id).await?.is_some() => Chance::None,
@@ -50,21 +50,21 @@ async fn is_allowed(slot: &Slot, user: Option<&str>) -> Result<bool, Error> {
     Ok(is_open(slot, Duration::ZERO) && !slot.setup.manager.is_adoption_barred(user).await?)
 }
 
-/// Uses up the one adoption of an ID that the script has chosen. False if there is none to use.
+/// Adopts an ID that the script has chosen, which is possible only once. Returns false if it cannot be adopted.
 pub(super) async fn for_script(slot: &Slot, id: &str, user: Option<&str>) -> Result<bool, Error> {
     Ok(may_predate(id)
         && is_allowed(slot, user).await?
         && slot.setup.manager.mark(id, None).await?)
 }
 
-/// Gives the request a session that owns the client's ID. False if it must start again without one.
+/// Gives the request a session that owns the client's ID. Returns false if PHP must start again with a new ID.
 pub(super) async fn adopt(slot: &mut Slot, id: &str, user: Option<&str>) -> Result<bool, Failure> {
     let manager = slot.setup.manager.clone();
     if !is_allowed(slot, user).await? {
         manager.mark(id, None).await?;
         return Ok(false);
     }
-    // How long PHP's cookie lasts is not known. Ours opens nothing without it, and so may outlast it.
+    // The lifetime of PHP's cookie is unknown. Ours is useless without it, so it is safe for ours to last longer.
     let absolute = Duration::from_millis(manager.settings().timing.absolute);
     slot.part = PhpPart {
         cookie_life: Life::Until(SystemTime::now() + absolute),
@@ -78,7 +78,8 @@ pub(super) async fn adopt(slot: &mut Slot, id: &str, user: Option<&str>) -> Resu
     slot.part.put(&mut session);
     let saved = session.commit().await?;
     let handle = saved.handle().ok_or(Error::Ended)?;
-    // A revocation that has come meanwhile has either barred this adoption, or found its session.
+    // Check again now that the session is stored. A concurrent revocation has then either barred this
+    // adoption, or will find the session.
     if manager.mark(id, Some(handle)).await? && is_allowed(slot, user).await? {
         slot.take_name(&saved).await?;
         slot.guard().user = user.map(Into::into);

@@ -20,16 +20,16 @@ use crate::{
 
 /// The ID that PHP has started with.
 pub(super) struct Asked<'a> {
-    /// Empty if there is none.
+    /// The ID, which is empty if there is none.
     pub(super) id: &'a str,
     /// Whether it was made in this request.
     pub(super) is_made: bool,
 }
 
-/// The ID for the handler, or `None` for a new one.
+/// The ID to give the handler, or `None` for a new one, and its role.
 type Entry = (Option<String>, Role);
 
-/// Decides what the handler is given, and notes that as the opened one.
+/// Decides which ID the handler is given, and notes it in `opened`.
 pub(super) async fn open(slot: &mut Slot, asked: &Asked<'_>, incoming: &Incoming) -> Done {
     if slot.guarded.is_some() || slot.was_read {
         slot.exchange.refresh().await?;
@@ -55,7 +55,7 @@ pub(super) async fn open(slot: &mut Slot, asked: &Asked<'_>, incoming: &Incoming
     Ok(())
 }
 
-/// Takes over what is stored, unless this request has changes of its own that are not.
+/// Copies the stored user and PHP ID into the slot, unless this request has changes that are not stored yet.
 fn follow(slot: &mut Slot, session: &Session) -> Done {
     let stored = PhpPart::of(session)?;
     if stored.is_none() && !slot.stored_name.is_empty() {
@@ -85,7 +85,8 @@ fn new_visitor(slot: &mut Slot) -> Entry {
     (None, Role::Own)
 }
 
-/// What a leftover gets when its ID is of no use to it.
+/// Chooses an empty session for a request that cannot use its own PHP ID. If it may have raced with a
+/// login, it gets a stand-in, so that its reply does not overwrite the login's cookies.
 fn without_data(slot: &mut Slot) -> Entry {
     if slot.exchange.may_have_crossed_login() {
         slot.guard().hides_session = true;
@@ -95,7 +96,8 @@ fn without_data(slot: &mut Slot) -> Entry {
     }
 }
 
-/// A login that keeps PHP's ID takes it from its leftover. Whoever planted that must not follow it in.
+/// Lets the visitor's own ID through, unless a login has replaced the session and kept that ID. An attacker
+/// may have planted the old cookie, and must not reach the logged-in data with it.
 async fn own(slot: &mut Slot, session: &Session) -> Result<Entry, Error> {
     let id = slot.part.name.clone();
     if session.has_successor()
@@ -136,14 +138,14 @@ async fn not_own(
     chosen(slot, id).await
 }
 
-/// The client's ID is not the one that its cookie of ours owns, if it has any.
+/// Handles a PHP ID from the client that does not match our cookie, or that came without our cookie.
 async fn brought(slot: &mut Slot, id: &str, incoming: &Incoming) -> Result<Entry, Failure> {
     let chance = if slot.guard().refused.iter().any(|it| it == id) {
         Chance::None
     } else {
         adopt::chance(slot, id).await?
     };
-    // A visit over HTTP has a session of its own, and its ID overwrites PHP's one cookie for both.
+    // HTTP and HTTPS each have their own cookie of ours, but share PHP's. A visit over HTTP may have overwritten it.
     let plain = (slot.setup.cookie().split_once('-')).filter(|(start, _)| start.starts_with("__"));
     let has_plain_session = plain.is_some_and(|(_, name)| incoming.cookie(name).is_some());
     match chance {
@@ -158,7 +160,7 @@ async fn brought(slot: &mut Slot, id: &str, incoming: &Incoming) -> Result<Entry
     let session = slot.exchange.visit().session().await?;
     if matches!(chance, Chance::Joined) {
         follow(slot, &session)?;
-        // The mark is the same for every spelling of the ID.
+        // Marks ignore case and punctuation, so the ID must also match the session's exactly.
         if slot.part.name != id {
             slot.part.name.clear();
         }
@@ -188,7 +190,8 @@ async fn chosen(slot: &mut Slot, id: &str) -> Result<Entry, Failure> {
     Ok((None, Role::Aside(claim)))
 }
 
-/// Notes what the handler has read. `id` is new if the guard asked for that, or in strict mode the handler.
+/// Notes what the handler has read. `id` differs from the opened one if the guard asked for a new ID, or if
+/// strict mode made PHP replace one that the handler does not know.
 pub(super) async fn read(slot: &mut Slot, id: &str, data: &[u8]) -> Done {
     let mut opened = slot.guard().opened.clone();
     if opened.id != id {
@@ -219,11 +222,11 @@ pub(super) enum Verdict {
     Show,
     /// PHP starts again, and the app sees none of it.
     StartAgain,
-    /// The same, once the handler has deleted it.
+    /// The handler deletes the data, and then PHP starts again.
     Delete,
 }
 
-/// `user` is the one in that data.
+/// Decides whether the app may see the data that the handler has read. `user` is the user in that data.
 pub(super) async fn accept(slot: &mut Slot, user: Option<&[u8]>) -> Result<Verdict, Failure> {
     let Opened { id, role, data, .. } = slot.guard().opened.clone();
     let is_empty = part::is_empty(&data);
@@ -240,7 +243,7 @@ pub(super) async fn accept(slot: &mut Slot, user: Option<&[u8]>) -> Result<Verdi
         Role::Brought if is_empty => false,
         Role::Brought => {
             if !Box::pin(adopt::adopt(slot, &id, user)).await? {
-                // It has a mark now, which decides at the next start.
+                // If the ID has a mark now, the next start decides by that, since another tab may have adopted it.
                 let is_marked = slot.setup.manager.mark_of(&id).await?.is_some();
                 slot.guard().refused.extend((!is_marked).then_some(id));
                 return Ok(Verdict::StartAgain);
@@ -253,7 +256,7 @@ pub(super) async fn accept(slot: &mut Slot, user: Option<&[u8]>) -> Result<Verdi
             slot.guard().opened.role = Role::Aside(Claim::Free);
             true
         }
-        // An app may derive its IDs. What an ended session has left must not block one for good.
+        // An app may compute its IDs, so data that an ended session has left must not block an ID for ever.
         Role::Chosen
             if slot.guard().is_open
                 && !std::mem::replace(&mut slot.guard().has_deleted, true)
@@ -271,7 +274,8 @@ pub(super) async fn accept(slot: &mut Slot, user: Option<&[u8]>) -> Result<Verdi
     Ok(Verdict::StartAgain)
 }
 
-/// Another request may have logged in or out while this one waited for the handler's lock.
+/// Whether the data is still this request's to see. Another request may have logged in or out while this
+/// one waited for the handler's lock.
 async fn still_owns(slot: &mut Slot, has_other_user: bool, is_empty: bool) -> Result<bool, Error> {
     if has_other_user {
         slot.exchange.refresh().await?;

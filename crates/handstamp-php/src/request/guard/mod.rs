@@ -1,8 +1,8 @@
 //! The guard, which stands in front of an app's own save handler.
 //!
-//! The handler keeps the data under PHP's ID. Our session holds that ID and the login, and its lock is
-//! taken only for the moment of a change. So the order of steps does the lock's work: our record changes
-//! before the handler writes, and is read again after the handler has read something unexpected.
+//! The handler keeps the data under PHP's ID. Our session holds that ID and the login, and is locked only
+//! while it is being changed. Races are therefore prevented by the order of steps: our record is changed
+//! before the handler writes, and is read again whenever the handler has read something unexpected.
 //!
 //! | File | Job |
 //! | --- | --- |

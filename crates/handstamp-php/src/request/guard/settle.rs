@@ -18,7 +18,7 @@ use crate::{
     },
 };
 
-/// A change of user is a change of privilege. `user` is empty for nobody.
+/// Notes the user at `handstamp.user_key`, which is empty for nobody. A change of user replaces the session.
 pub(in crate::request) fn note_user(slot: &mut Slot, user: &[u8]) {
     let Some(guard) = slot.guarded.as_mut().filter(|guard| guard.is_open) else {
         return;
@@ -47,7 +47,8 @@ fn follow_user(slot: &mut Slot, user: &[u8]) {
     }
 }
 
-/// A login in a stand-in is the second click of a double click, and gets a session like the first.
+/// Makes a stand-in the visitor's session. A login in one is taken for the second click of a double click,
+/// and gets a session as the first did.
 pub(in crate::request) fn keep_stand_in(slot: &mut Slot) {
     let guard = slot.guard();
     guard.opened.role = Role::Own;
@@ -64,7 +65,7 @@ pub(in crate::request) async fn switch_to_aside(slot: &mut Slot) -> Done {
         return Err(Error::Ended.into());
     }
     let earlier = std::mem::replace(&mut slot.part, PhpPart::named(id)).name;
-    // One that a remember-me key has just started has no ID yet, and keeps its user.
+    // A session that a remember-me key has just started has no PHP ID yet, and keeps its user.
     let is_replaced = !slot.stored_name.is_empty();
     slot.first_read = Some(Bytes::new());
     let guard = slot.guard();
@@ -102,7 +103,7 @@ pub(in crate::request) async fn before_reply(slot: &mut Slot) -> Done {
     store(slot).await
 }
 
-/// Stores the request's wish, if it has one.
+/// Stores the request's pending changes to our session, if it has any.
 pub(in crate::request) async fn store(slot: &mut Slot) -> Done {
     let Some(wish) = slot.guarded.as_mut().and_then(|guard| guard.wish.take()) else {
         return Ok(());
@@ -129,8 +130,8 @@ pub(in crate::request) async fn store(slot: &mut Slot) -> Done {
     Ok(slot.save(session).await.map(drop)?)
 }
 
-/// Whether a leftover's next successor may have the ID that it asks for. If an earlier successor has
-/// that one, only a second click of the same login may share it.
+/// Whether a request whose session has already been replaced may give its PHP ID to another successor. If
+/// an earlier successor has that ID, only a login of the same user may share it, as after a double click.
 async fn may_keep_id(slot: &Slot, leftover: &Session, user: &Whose) -> Result<bool, Error> {
     let manager = &slot.setup.manager;
     let owner = NAMES.target(manager, &slot.part.name).await?;

@@ -31,7 +31,7 @@ impl Request {
         self.slot().filter(|slot| slot.guarded.is_some())
     }
 
-    /// Results in true if the handler may have this ID, in false for a new one, or in the one to use.
+    /// Answers true if the handler may use this ID, false if PHP must make a new one, or else the ID to use.
     pub(crate) async fn guard_open(&mut self, id: &str, access: Access) -> Done {
         let name = settings::current("session.name");
         let is_same = |slot: &Slot| slot.guarded.is_some() && slot.setup.name == name;
@@ -67,7 +67,7 @@ impl Request {
         Ok(())
     }
 
-    /// Results in whether PHP may note an upload's progress under this ID.
+    /// Answers whether PHP may note an upload's progress under this ID.
     pub(crate) async fn guard_upload(&mut self, id: &str) -> Done {
         let setup = self.setup(Protector::Guard).await?;
         let exchange = self.exchange(&setup);
@@ -86,7 +86,7 @@ impl Request {
         Ok(())
     }
 
-    /// Results in true unless the request is refused.
+    /// Notes what the handler has read, and answers true unless the request is refused.
     pub(crate) async fn guard_read(&mut self, id: &str, data: &[u8]) -> Done {
         if let Some(slot) = self.guarded_slot() {
             gate::read(slot, id, data).await?;
@@ -95,8 +95,8 @@ impl Request {
         Ok(())
     }
 
-    /// Results in whether the app may see what was read. If not, PHP starts again. Or it results in
-    /// an ID, whose data is deleted first.
+    /// Answers true if the app may see what was read, and false if PHP must start again. If it answers with
+    /// an ID, the handler must delete that ID's data before PHP starts again.
     pub(crate) async fn guard_started(&mut self, user: Option<&[u8]>) -> Done {
         if let Some(slot) = self.guarded_slot() {
             let id = slot.guard().opened.id.clone();
@@ -109,7 +109,7 @@ impl Request {
         Ok(())
     }
 
-    /// Results in whether the handler may write.
+    /// Answers whether the handler may write.
     pub(crate) async fn guard_write(&mut self, data: &[u8], user: Option<&[u8]>) -> Done {
         self.note_user(user)?;
         let Some(slot) = self.guarded_slot() else {
@@ -118,7 +118,7 @@ impl Request {
         let guard = slot.guard();
         let is_changed =
             guard.opened.data != data && !(is_empty(&guard.opened.data) && is_empty(data));
-        // An ID can be adopted once it has data. Most of ours say themselves that they must not be.
+        // An ID with data could be adopted later. Most new IDs have a stamp that prevents this; the rest need a mark.
         let needs_mark =
             is_changed && is_empty(&guard.opened.data) && !is_stamped(&guard.opened.id);
         let id = needs_mark.then(|| guard.opened.id.clone());
@@ -131,7 +131,7 @@ impl Request {
             Role::Own if has_wish => settle::store(slot).await.map(|()| true)?,
             Role::Own if slot.stored_name.is_empty() => true,
             Role::Own => {
-                // Even the same data would undo a logout that has kept PHP's ID.
+                // Writing back even unchanged data would undo another request's logout that kept PHP's ID.
                 if is_changed || user.is_some() {
                     slot.exchange.refresh().await?;
                 }
@@ -150,7 +150,8 @@ impl Request {
         Ok(())
     }
 
-    /// Results in the ID of another session, if the script has ended that one.
+    /// Handles the destruction of the open session. If the script has ended another visitor's session, this
+    /// answers with its ID, so that the handler deletes its data.
     pub(crate) async fn guard_destroy(&mut self, by: Destruction) -> Done {
         let Some(slot) = self.guarded_slot() else {
             return Ok(());
@@ -173,8 +174,8 @@ impl Request {
         }
     }
 
-    /// Before `session_regenerate_id(true)` has the handler delete the old data. A request that then
-    /// finds no user there must not take that for a logout.
+    /// Replaces our session before `session_regenerate_id(true)` has the handler delete the old data.
+    /// Otherwise a concurrent request would find no user in that data, and take it for a logout.
     pub(crate) async fn guard_regenerating(&mut self) -> Done {
         if let Some(slot) = self.guarded_slot()
             && slot.guard().opened.role == Role::Own
@@ -188,7 +189,7 @@ impl Request {
         Ok(())
     }
 
-    /// After `session_regenerate_id()`, which has given PHP this ID.
+    /// Runs after `session_regenerate_id()`, which has given PHP this ID.
     pub(crate) async fn guard_regenerated(&mut self, id: String, old: OldSession) -> Done {
         self.made.retain(|(made, _)| *made != id);
         let Some(slot) = self.guarded_slot() else {
@@ -203,7 +204,7 @@ impl Request {
             Role::Own => {}
             Role::StandIn => settle::keep_stand_in(slot),
             _ => {
-                // It is no longer the one that the script named, and so is the script's to give.
+                // The ID is now a fresh one, so the script may give it to its visitor.
                 opened.role = Role::Aside(Claim::Free);
                 return Ok(());
             }

@@ -15,7 +15,7 @@ use crate::store::{
     url::{StoreUrl, bad},
 };
 
-/// Those that the driver reads as libpq does.
+/// The parameters that are passed to the driver unchanged, since it reads them as libpq does.
 const DRIVERS: [&str; 12] = [
     "user",
     "password",
@@ -32,7 +32,7 @@ const DRIVERS: [&str; 12] = [
 ];
 
 pub(super) struct Host {
-    /// For messages.
+    /// The host and port, for error messages.
     place: String,
     pub(super) config: Config,
     pub(super) tls: MakeRustlsConnect,
@@ -40,7 +40,7 @@ pub(super) struct Host {
     pub(super) mode: tls::Mode,
 }
 
-/// One of libpq's files in the home folder. PHP's scripts can choose the host, and so get none.
+/// Finds one of libpq's files in the home folder. Under PHP none is used, since a script can choose the host.
 fn in_home(name: &str, options: Options) -> Option<PathBuf> {
     Some(std::env::home_dir()?.join(name)).filter(|path| !options.direct && path.exists())
 }
@@ -77,7 +77,7 @@ fn common(url: &mut StoreUrl) -> Result<Config, StoreError> {
 }
 
 impl Host {
-    /// At least one.
+    /// Returns the servers that the URL names. There is always at least one.
     pub(super) fn all(mut url: StoreUrl, options: Options) -> Result<Vec<Self>, StoreError> {
         let common = common(&mut url)?;
         let tls = tls::Settings::take(&mut url, in_home(".postgresql/root.crt", options))?;
@@ -116,7 +116,7 @@ impl Host {
             let name = name.unwrap_or_default();
             let mut config = common.clone();
             config.host(name).port(port);
-            // This is for each of a name's addresses.
+            // The driver applies this timeout to each address that the host's name resolves to.
             let share = options.timeout / count as u32;
             config.connect_timeout(
                 common

@@ -5,9 +5,10 @@ use tokio_postgres::{Client, types::Type};
 use super::{column, failed, pool::Pool};
 use crate::store::StoreError;
 
-/// Each brings the schema from its index to the next version.
+/// The migration at index `n` takes the schema from version `n` to version `n + 1`.
 const MIGRATIONS: [&str; 1] = [include_str!("v1.sql")];
-/// `HSTP`. The lock ends with its transaction, as PgBouncer needs.
+/// Begins a transaction and takes an advisory lock whose number spells `HSTP` in ASCII. The lock ends with
+/// the transaction, as PgBouncer needs.
 const BEGIN: &str =
     "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(1213420624)";
 
@@ -37,7 +38,7 @@ pub(super) async fn version(client: &Client, name: &str) -> Result<(bool, usize)
     }
 }
 
-/// Brings the schema up to date in a transaction, which it ends with `end`.
+/// Brings the schema up to date in a transaction. `end` is `COMMIT`, or `ROLLBACK` for a trial.
 pub(super) async fn apply(client: &Client, name: &str, end: &str) -> Result<(), StoreError> {
     client.batch_execute(BEGIN).await.map_err(failed)?;
     let (exists, from) = version(client, name).await?;

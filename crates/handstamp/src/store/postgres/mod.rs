@@ -46,7 +46,7 @@ pub(super) struct Postgres {
 
 fn failed(cause: tokio_postgres::Error) -> StoreError {
     match cause.as_db_error() {
-        // The server's detail can quote a row.
+        // The server's detail text is left out, since it can quote a row and so a secret.
         Some(error) => StoreError::new(format!(
             "PostgreSQL failed: {} ({})",
             error.message(),
@@ -73,7 +73,7 @@ impl From<Failure> for StoreError {
 
 pub(super) async fn open(url: StoreUrl, options: Options) -> Result<Postgres, StoreError> {
     let postgres = Postgres::new(url, options)?;
-    // Each of many servers that start at once takes its turn.
+    // Servers that start at the same time take turns at migrating, so this may take longer than a usual call.
     let patience = options.timeout * if options.direct { 1 } else { 5 };
     let migration = migrate::run(&postgres.pool, &postgres.schema, options.create);
     let migrated = tokio::time::timeout(patience, migration).await;
@@ -107,7 +107,7 @@ fn heads(rows: Vec<Row>) -> Result<Vec<(Handle, Bytes)>, StoreError> {
         .collect()
 }
 
-/// Whether another connection, or another try, may do better. Servers and poolers close idle connections.
+/// Whether the error is transient, so that a retry may succeed. Servers and poolers close idle connections.
 fn is_passing(error: &tokio_postgres::Error) -> bool {
     error.as_db_error().is_none_or(|error| {
         let code = error.code().code();
@@ -148,10 +148,11 @@ impl Postgres {
         Ok(self.run(sql, parameters, None).await?)
     }
 
-    /// Runs a statement, again if its connection was dead or it lost a race. Every statement here bears that.
+    /// Runs a statement, and retries if its connection was dead or it lost a race. Every statement here is
+    /// safe to repeat.
     ///
-    /// One that writes has a `limit`, which does not cut its commit short. It is sent with a transaction
-    /// of its own, in the same round trip, so that the server's default isolation does not matter.
+    /// A statement that writes has a time `limit`, which does not apply to its commit. It gets a transaction
+    /// of its own, in the same round trip, so that the server's default isolation level does not matter.
     async fn run(
         &self,
         sql: &str,
@@ -195,7 +196,7 @@ impl Postgres {
 impl Backend for Postgres {
     async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
         let wanted: Vec<&[u8]> = keys.iter().map(|key| &key.as_bytes()[..]).collect();
-        // As a subquery for each key it cannot be planned as a scan of the table.
+        // A subquery for each key keeps the planner from choosing a scan of the whole table.
         let sql = "SELECT r.* FROM unnest($1) k, LATERAL (SELECT key, revision, head, data
                    FROM {schema}.handstamp_records WHERE key = k LIMIT 1) r";
         let rows = self.query(sql, &[(&wanted, Type::BYTEA_ARRAY)]).await?;

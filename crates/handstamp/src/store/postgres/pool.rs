@@ -15,7 +15,7 @@ use crate::store::{Options, StoreError, url::StoreUrl};
 
 pub(super) struct Servers {
     pub(super) hosts: Vec<Host>,
-    /// The one that last answered.
+    /// The index of the host to try first, which is normally the one that last answered.
     pub(super) preferred: AtomicUsize,
     timeout: Duration,
 }
@@ -23,7 +23,7 @@ pub(super) struct Servers {
 pub(super) struct Connection {
     client: Client,
     task: AbortHandle,
-    /// For a request to cancel, which takes a connection of its own.
+    /// Needed to cancel a query, since that opens a separate connection.
     tls: MakeRustlsConnect,
 }
 
@@ -43,7 +43,7 @@ impl managed::Manager for Servers {
         let mut problems = Vec::new();
         for (tried, index) in (first..count).chain(0..first).enumerate() {
             let host = &self.hosts[index];
-            // A silent host must leave time for the others. The last has all that its caller has.
+            // A host that does not answer must leave time for the others. The last one may use all the time left.
             let share = if tried + 1 < count {
                 self.timeout / count as u32
             } else {
@@ -105,7 +105,8 @@ impl Pool {
     }
 }
 
-/// A connection in use. If it is dropped, its call has been given up, and may still be running.
+/// A connection in use. Dropping it without `give_back` or `close` means that its call was abandoned, so
+/// the statement is cancelled and the connection is closed.
 pub(super) struct Loan {
     connection: Option<Object<Servers>>,
     patience: Duration,
@@ -123,17 +124,17 @@ impl Loan {
         self.connection = None;
     }
 
-    /// For one whose call has failed.
+    /// Closes the connection and removes it from the pool, after a failed call.
     pub(super) fn close(mut self) {
         drop(self.connection.take().map(Object::take));
     }
 }
 
-/// Closing alone would not do: the server notices that only when the statement ends.
+/// Cancels the running statement. Closing is not enough, since the server notices that only when the statement ends.
 async fn cancel(connection: &Connection) {
     let mut idle = std::pin::pin!(connection.client.batch_execute("ROLLBACK"));
     loop {
-        // A request that comes between two statements does nothing, so it is repeated.
+        // A cancel request that arrives between two statements has no effect, so it is repeated.
         let _ = connection
             .client
             .cancel_token()
@@ -154,7 +155,7 @@ impl Drop for Loan {
             return drop(Object::take(connection));
         };
         let patience = self.patience;
-        // It keeps its place in the pool meanwhile, unless the server is out of reach.
+        // The connection keeps its place in the pool until the statement is cancelled, or `patience` runs out.
         runtime.spawn(async move {
             let _ = timeout(patience, cancel(&connection)).await;
             drop(Object::take(connection));

@@ -1,4 +1,4 @@
-//! Making a batch of steps, without letting one row hold up the others.
+//! Running a batch of steps, without letting one locked row hold up the others.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use crate::{
     },
 };
 
-/// A batch with more data may be slow by itself.
+/// A batch with this many bytes or more may be slow even if no row is locked, so it gets no short first try.
 const SMALL: usize = 1 << 20;
 const MAX_STUCK: usize = 1024;
 
@@ -77,7 +77,8 @@ fn outcome(row: &Row) -> Result<Outcome, StoreError> {
 }
 
 impl Postgres {
-    /// A batch gets a tenth of the time at first. If that passes, it goes again without the rows that are held.
+    /// Runs a batch. A small one first gets a tenth of the timeout. If that runs out, it is sent again
+    /// without the rows that other transactions have locked.
     pub(super) async fn write_around_stuck_rows(
         &self,
         steps: Steps,
@@ -106,7 +107,7 @@ impl Postgres {
         Ok(self.write_but(&steps, &stuck, timeout).await?)
     }
 
-    /// Those of these rows that another transaction holds. They are noted for later batches.
+    /// Returns the keys whose rows another transaction has locked, and remembers them for later batches.
     async fn find_stuck(&self, keys: Vec<Handle>) -> Result<Vec<Handle>, StoreError> {
         if keys.is_empty() {
             return Ok(keys);

@@ -33,7 +33,7 @@ pub(super) struct Settings {
     sends_name: bool,
 }
 
-/// The way to a server.
+/// How a server is reached.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Route {
     Socket,
@@ -60,7 +60,7 @@ impl Mode {
     }
 }
 
-/// The way out of a failure to connect, if that has to do with TLS.
+/// Advice for a failure to connect, if the failure has to do with TLS.
 pub(super) fn remedy(problem: &str) -> Option<&'static str> {
     let has = |words: &[&str]| words.iter().any(|word| problem.contains(word));
     Some(if has(&["does not support TLS"]) {
@@ -95,7 +95,7 @@ fn certificates(path: &str) -> Result<Vec<CertificateDer<'static>>, StoreError> 
 }
 
 impl Settings {
-    /// `default_roots` is libpq's file, if it exists.
+    /// Takes the TLS parameters out of the URL. `default_roots` is `~/.postgresql/root.crt`, if that exists.
     pub(super) fn take(
         url: &mut StoreUrl,
         default_roots: Option<PathBuf>,
@@ -122,7 +122,7 @@ impl Settings {
         let versions = [("tlsv1.3", &TLS13), ("tlsv1.2", &TLS12)]
             .into_iter()
             .filter(|(name, _)| is_allowed(name));
-        // Without a mode that asks for it, the file must not change what a URL means.
+        // The default file is used only with these modes, so that its presence cannot change what other URLs mean.
         let default_roots = default_roots.filter(|_| {
             matches!(
                 mode.as_deref(),
@@ -151,7 +151,7 @@ impl Settings {
             Some("disable") => Mode::Disable,
             Some("require") if self.roots.is_none() => Mode::Require,
             Some("require" | "verify-ca") if self.own_roots().is_some() => Mode::VerifyCa,
-            // Anyone can get some certificate from the system's authorities.
+            // With the system's authorities the name must be checked too, since anyone can get a certificate from them.
             Some("require" | "verify-ca" | "verify-full") => Mode::VerifyFull,
             Some(other) => {
                 return bad(format_args!(
@@ -224,7 +224,7 @@ impl Settings {
 #[derive(Debug)]
 struct Verifier {
     roots: RootCertStore,
-    /// Those of `sslrootcert`.
+    /// The certificates in the `sslrootcert` file.
     pinned: Vec<CertificateDer<'static>>,
     mode: Mode,
     algorithms: WebPkiSupportedAlgorithms,
@@ -248,7 +248,8 @@ impl ServerCertVerifier for Verifier {
                 now,
                 self.algorithms.all,
             );
-            // PostgreSQL's manual makes a certificate that is its own authority. Its dates have been checked by now.
+            // PostgreSQL's manual has users make a certificate that is its own authority, which rustls
+            // refuses. Accept it if it is in `sslrootcert`. Its dates are checked before this error is raised.
             let is_own_root = |error: &rustls::Error| {
                 self.pinned.contains(cert) && format!("{error:?}").contains("CaUsedAsEndEntity")
             };

@@ -1,4 +1,4 @@
-//! A PostgreSQL URL as psql reads it, with its environment, and with what providers add for other clients.
+//! Reads a PostgreSQL URL and the `PG*` variables as psql does, and accepts what providers add for other clients.
 
 use std::collections::HashMap;
 
@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::{StoreUrl, bad};
 use crate::store::StoreError;
 
-/// Each fills in a parameter that the URL lacks.
+/// Each environment variable, and the parameter that it supplies if the URL lacks it.
 const VARIABLES: [(&str, &str); 27] = [
     ("PGHOST", "host"),
     ("PGHOSTADDR", "hostaddr"),
@@ -38,7 +38,8 @@ const VARIABLES: [(&str, &str); 27] = [
     ("PGSSLMAXPROTOCOLVERSION", "ssl_max_protocol_version"),
 ];
 
-/// We send only bytes and ASCII, prepare no statement, and always use the one host that takes writes.
+/// Parameters that are ignored. We send only bytes and ASCII, prepare no statement, and always use the one
+/// host that takes writes.
 const HARMLESS: [&str; 16] = [
     "client_encoding",
     "sslcompression",
@@ -58,7 +59,8 @@ const HARMLESS: [&str; 16] = [
     "uselibpqcompat",
 ];
 
-/// What bears on safety and cannot be done: the values that ask for nothing, and the way out.
+/// Parameters that affect security and that we cannot honour. Each has the values that are accepted because
+/// they demand nothing, and the advice to give for any other.
 const LIMITED: [(&str, &[&str], &str); 10] = [
     (
         "gssencmode",
@@ -108,7 +110,7 @@ const LIMITED: [(&str, &[&str], &str); 10] = [
     ),
 ];
 
-/// The variables that count in place of the environment's, and the process that had them.
+/// The snapshot that `fix_environment` took of the variables, and the ID of the process that took it.
 static FIXED: Mutex<Option<(u32, HashMap<&str, String>)>> = Mutex::new(None);
 
 fn value_of(variable: &str) -> String {
@@ -149,7 +151,7 @@ pub(super) fn complete(url: &mut StoreUrl) -> Result<(), StoreError> {
         ("dbname", std::mem::take(&mut url.path)),
     ];
     translate(url)?;
-    // Each adds to the list, as in the first release.
+    // If one of these parameters is repeated, its values are joined into a list, as in the first release.
     for name in ["host", "hostaddr", "port"] {
         let given = url.parameters.extract_if(.., |(key, _)| key == name);
         let values: Vec<_> = given.map(|(_, value)| value).collect();

@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 
 use super::StoreError;
 
-/// Where `sqlite:` alone leads.
+/// The file that is used if a `sqlite:` URL has no path.
 #[cfg(any(feature = "sqlite", feature = "internal"))]
 pub(super) const DEFAULT_SQLITE_PATH: &str = "sessions/sessions.db";
 
@@ -89,7 +89,7 @@ impl StoreUrl {
             // A path is taken as it is written, so that one with % in it needs no escaping.
             ("memory" | "sqlite", path) => url.path = path.unwrap_or(rest).to_owned(),
             (_, None) => return bad(format_args!("{scheme}: must be followed by //")),
-            // Were it a password's, its pieces would be taken for a host and shown in errors.
+            // This `@` may end a password that has a `?` in it. Parts of it would then be shown in errors as a host.
             _ if query.contains('@') && !is_phpredis => {
                 return bad("write ? in a password as %3F, and @ in a parameter as %40");
             }
@@ -124,14 +124,14 @@ impl StoreUrl {
         Ok(())
     }
 
-    /// The Cargo feature that serves this scheme; empty if none does.
+    /// The kind of store for this scheme, or empty if there is none. Except for `memory`, it is also a Cargo feature.
     pub(super) fn family(&self) -> &'static str {
         match self.scheme.split_once('+').unwrap_or((&self.scheme, "")) {
             ("memory", "") => "memory",
             ("sqlite", "") => "sqlite",
             ("redis" | "rediss" | "valkey" | "valkeys", "" | "cluster" | "sentinel") => "redis",
             ("redis" | "valkey", "unix") | ("tcp" | "tls" | "ssl" | "unix", "") => "redis",
-            // SQLAlchemy names its driver there.
+            // SQLAlchemy puts its driver's name after the `+`.
             ("postgres" | "postgresql", _) => "postgres",
             _ => "",
         }
@@ -187,7 +187,7 @@ impl StoreUrl {
     }
 }
 
-/// For a host that must know which files a store reads and writes.
+/// These are for the PHP extension, which must know which files a store reads and writes.
 #[cfg(feature = "internal")]
 impl StoreUrl {
     /// The SQLite store in this file.

@@ -1,9 +1,9 @@
-//! The URLs of other Redis clients, which providers print and apps already have, in our own terms.
+//! Translates the URLs of other Redis clients, which providers print and apps already have, into our own form.
 
 use super::{StoreUrl, bad};
 use crate::store::StoreError;
 
-/// Those of phpredis and redis-py.
+/// The parameter names of phpredis and redis-py, each with our name for it.
 const ALIASES: [(&str, &str); 14] = [
     ("database", "db"),
     ("username", "user"),
@@ -21,7 +21,7 @@ const ALIASES: [(&str, &str); 14] = [
     ("ssl_keyfile", "key"),
 ];
 
-/// These tune another client's connections. Ours are kept open, and have `store_timeout`.
+/// Parameters that are ignored, since they tune another client's connections. Ours stay open, and use `store_timeout`.
 const HARMLESS: [&str; 14] = [
     "protocol",
     "timeout",
@@ -97,7 +97,7 @@ pub(super) fn translate(url: &mut StoreUrl) -> Result<(), StoreError> {
     translate_checks(url)
 }
 
-/// A wish for no check of the certificate is followed. A wish for less of it gets the whole check.
+/// Turns the certificate check off if the URL asks for no check. A URL that asks for a partial check gets a full one.
 fn translate_checks(url: &mut StoreUrl) -> Result<(), StoreError> {
     let demand = url
         .take("ssl_cert_reqs")
