@@ -188,7 +188,11 @@ async fn a_failed_write_fails_every_request_that_has_seen_its_data() {
     let config = Config::new().store_timeout(Duration::from_millis(200));
     let site = Site::on(Backend::Sqlite, config).await;
     let clock = stop_the_clock();
-    let (reader, writer) = (site.arrived().await, site.arrived().await);
+    let (reader, writer, quitter) = (
+        site.arrived().await,
+        site.arrived().await,
+        site.arrived().await,
+    );
     let first = site.lock().await;
     let blocker = site.place.sqlite();
     blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
@@ -198,8 +202,12 @@ async fn a_failed_write_fails_every_request_that_has_seen_its_data() {
         session.commit().await.and(Ok(1))
     };
     let write = async { increment(writer.session_mut().await).await };
-    let results = tokio::join!(read, write, in_a_moment(increment(first)));
-    for result in <[_; 3]>::from(results) {
+    let quit = async {
+        quitter.session_mut().await?.discard().await;
+        quitter.save().await.and(Ok(0))
+    };
+    let results = tokio::join!(read, write, quit, in_a_moment(increment(first)));
+    for result in <[_; 4]>::from(results) {
         assert!(matches!(result, Err(Error::Store(_))), "{result:?}");
     }
     drop((blocker, clock));
@@ -222,6 +230,34 @@ async fn a_lock_that_nobody_takes_over_is_freed() {
     time::resume();
     let theirs = site.visit(&site.other).session_mut().await;
     assert_eq!(increment(theirs).await.unwrap(), 2);
+}
+
+#[tokio::test]
+async fn waiters_are_told_at_once_of_a_record_that_is_gone() {
+    let site = Site::on(
+        Backend::Sqlite,
+        Config::new().lock_wait(Duration::from_secs(1)),
+    )
+    .await;
+    let clock = stop_the_clock();
+    let waiters = [site.arrived().await, site.arrived().await];
+    let mut first = Box::pin(increment(site.lock().await));
+    let mut waiting = Box::pin(join_all(waiters.iter().map(Visit::session_mut)));
+    assert!((&mut waiting).now_or_never().is_none() && (&mut first).now_or_never().is_none());
+    site.place
+        .sqlite()
+        .execute_batch("DELETE FROM records")
+        .unwrap();
+    assert!(matches!(first.await, Err(Error::Ended)));
+    drop(clock);
+    time::resume();
+    let results = waiting.await;
+    assert!(
+        results
+            .iter()
+            .all(|result| matches!(result, Err(Error::Ended))),
+        "{results:?}"
+    );
 }
 
 #[tokio::test]

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use handstamp::{Config, Error, Manager};
+use handstamp::{Config, Error, Handle, Manager, SessionLayer};
+use tokio::time::timeout;
 
 use crate::support::{
     Backend, Browser, Place, eventually, pause,
@@ -151,6 +152,40 @@ async fn a_lease_is_extended_for_a_slow_holder_and_runs_out_for_a_frozen_one() {
     first.signal("CONT");
     assert_eq!(frozen.await.unwrap().status, 503);
     assert_eq!(user.ok("GET /get?k=n").await, "4");
+}
+
+/// Two servers on one store, and a session there.
+async fn two_servers(place: &Place, config: Config) -> ([Manager; 2], Handle) {
+    let open = || {
+        Manager::builder()
+            .url(&place.url)
+            .config(config.clone())
+            .open()
+    };
+    let servers = [open().await.unwrap(), open().await.unwrap()];
+    let app = probe::routes(None).layer(SessionLayer::new(servers[0].clone()));
+    Browser::of(app).logged_in("ann").await;
+    let handle = servers[0].sessions_of("ann").await.unwrap()[0].handle();
+    cover(place);
+    (servers, handle)
+}
+
+#[tokio::test]
+async fn a_request_that_is_cancelled_keeps_its_lock_until_its_write_is_over() {
+    let place = Place::new(Backend::Sqlite);
+    let config = Config::new().lock_wait(Duration::from_millis(100));
+    let ([ours, other], handle) = two_servers(&place, config).await;
+    let blocker = place.sqlite();
+    blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let write = ours.change_session(handle, |session| session.insert("n", 1));
+    assert!(timeout(Duration::from_millis(100), write).await.is_err());
+    let theirs = other.change_session(handle, |_| Ok(())).await;
+    assert!(matches!(theirs, Err(Error::LockTimeout)), "{theirs:?}");
+    drop(blocker);
+    eventually("the lock is free", async || {
+        other.change_session(handle, |_| Ok(())).await.is_ok()
+    })
+    .await;
 }
 
 /// As after a jump of the clock, which lets two requests believe that they hold the lock.

@@ -20,7 +20,7 @@ on_every_store!(
     p08_an_ending_is_final,
     p09_time_is_checked_on_access,
     p10_no_update_is_lost,
-    p11_saved_before_said,
+    p11_a_reply_waits_until_its_changes_are_saved,
     p12_duplicates_are_all_judged,
 );
 
@@ -414,7 +414,7 @@ async fn p10_no_update_is_lost(backend: Backend) {
     assert_eq!(user.ok("GET /get?k=slow").await, "-");
 }
 
-async fn p11_saved_before_said(backend: Backend) {
+async fn p11_a_reply_waits_until_its_changes_are_saved(backend: Backend) {
     let story = Story::on(backend).await;
     let mut user = story.browser().logged_in("ann").await;
     user.ok("POST /set?k=a&v=1").await;

@@ -19,6 +19,16 @@ pub(crate) enum Unsaved {
     Store(StoreError),
 }
 
+impl From<Unsaved> for Error {
+    fn from(unsaved: Unsaved) -> Self {
+        match unsaved {
+            Unsaved::Changed(_) => Self::Ended,
+            Unsaved::LockLost => Self::LockLost,
+            Unsaved::Store(error) => error.into(),
+        }
+    }
+}
+
 impl Manager {
     /// Stores the data in the record that is `known`, or in a later one whose head has only been added to.
     pub(super) async fn write_data(

@@ -18,10 +18,12 @@ fn span(limit: Duration) -> Millis {
     millis(limit.min(LONGEST)).max(1)
 }
 
-/// The session under its lock, which no other request of any process can take meanwhile.
+/// A session that can be changed. It holds the session's lock, so other requests that want to change the
+/// session wait, in this process and in others.
 ///
-/// Changes are saved together, before the reply's headers leave. None is saved if the handler panics
-/// or is cancelled, or replies 408 or 5xx. [`commit`](Self::commit) saves early and frees the lock:
+/// Changes are saved together, before the reply's headers are sent. Nothing is saved if the handler panics
+/// or is cancelled, or replies 408 or 5xx. [`commit`](Self::commit) saves early and frees the lock. It
+/// consumes the value, so this does not compile:
 ///
 /// ```compile_fail,E0382
 /// async fn write_after_commit(mut session: handstamp::SessionMut) {
@@ -36,7 +38,7 @@ pub struct SessionMut {
     lock: Option<Lock>,
     /// `None` until something is changed.
     pub(crate) change: Option<Change>,
-    /// How many of the request's shown flash messages are gone from its data.
+    /// How many of the request's `shown_flashes` have already been removed from this value's data.
     flashes_dropped: usize,
     finished: bool,
 }
@@ -111,7 +113,7 @@ impl SessionMut {
         flashes
     }
 
-    /// Removes those that a [`Session`] of this request has taken meanwhile.
+    /// Removes the flash messages that a [`Session`] of this request has taken meanwhile.
     fn drop_shown_flashes(&mut self) {
         let state = self.view.visit.state();
         let shown = state.shown_flashes.get(self.flashes_dropped..);
@@ -120,7 +122,7 @@ impl SessionMut {
         }
     }
 
-    /// Moves the data to a new session, which no earlier ID reaches. Use it at every change of privilege.
+    /// Moves the data to a new session, which no earlier ID can open. Use it at every change of privilege.
     pub fn replace(&mut self) -> Result<(), Error> {
         self.replace_as(Replace::Yes)
     }
@@ -129,7 +131,7 @@ impl SessionMut {
         let asked = self.change().replace;
         if asked == Replace::No {
             let mut state = self.view.visit.state();
-            // A token that was made for the first session of this request is that of the new one.
+            // If the visitor had no session, keep the seed, so that CSRF tokens already made from it stay valid.
             if state.next.is_none() || self.view.presence.open().is_some() {
                 state.next = Some(Box::new(random::seed()?));
             }
@@ -142,21 +144,21 @@ impl SessionMut {
     /// Logs `user` in, in a new session with a copy of the data. Call it once you have checked their
     /// credentials.
     ///
-    /// If the session was another user's, only what this request has stored is copied, and that
-    /// user's login ends. If it was this user's, the login goes on, and a remember-me key is renewed.
+    /// If the session was another user's, only the values that this request has stored are copied, and that user's
+    /// login ends. If it was the same user's, the login continues, and its remember-me key, if any, is renewed.
     pub fn login(&mut self, user: impl Into<String>) -> Result<(), Error> {
         self.set_user(user.into(), Authentication::Credentials)
     }
 
-    /// As [`login`](Self::login), for a user who has given no credentials: an admin acts as her, or
-    /// her session moves over from another library. It is never a [recent
-    /// login](Session::require_recent_login), and does not count against the cap on her logins.
+    /// Like [`login`](Self::login), but for a user who has given no credentials: an admin impersonates her, or
+    /// her session is migrated from another library. It never passes [`Session::require_recent_login`], and
+    /// does not count against the cap on her logins.
     ///
-    /// If the session had a user, its limits and its deadline stay. Only this same request can give it a
-    /// remember-me key.
+    /// If the session already had a user, its timeouts and its absolute deadline are kept. To give this
+    /// login a remember-me key, call [`remember`](Self::remember) in the same request; a later one cannot.
     pub fn assume_user(&mut self, user: impl Into<String>) -> Result<(), Error> {
         let user = user.into();
-        // Only credentials may start a login's limits anew.
+        // Assuming the same user again changes nothing, since only credentials may restart a login's time limits.
         if self.user() == Some(&user) {
             return Ok(());
         }
@@ -206,7 +208,8 @@ impl SessionMut {
         })
     }
 
-    /// The same for the absolute limit, which counts from the login. Without a user, it counts from now.
+    /// Like [`set_idle_timeout`](Self::set_idle_timeout), but for the absolute limit. That is counted from
+    /// the login, or from now if the session has no user.
     pub fn set_absolute_timeout(&mut self, limit: Duration) -> Result<(), Error> {
         self.limit(OwnLimits {
             idle: None,
@@ -228,10 +231,11 @@ impl SessionMut {
         }
     }
 
-    /// Issues a remember-me key to this browser, or with `false` ends the one that it has.
+    /// With `true`, issues a remember-me key to this browser, which needs a logged-in user. With `false`,
+    /// ends the key that the browser has.
     ///
-    /// A key's life is counted from the last login with credentials. So without a login in this
-    /// request, a browser that has a key keeps it as it is.
+    /// A key's lifetime is counted from the last login with credentials. So unless this request also logs
+    /// in, a browser that already has a key keeps it unchanged.
     pub fn remember(&mut self, on: bool) -> Result<(), Error> {
         if on {
             self.require_user()?;
@@ -247,7 +251,7 @@ impl SessionMut {
         self.end(Tombstone::Leave).await
     }
 
-    /// As [`logout`](Self::logout), but leaves no tombstone.
+    /// Like [`logout`](Self::logout), but leaves no record that the session has ended. See [`Session::destroy`].
     pub async fn destroy(&mut self) -> Result<(), Error> {
         self.end(Tombstone::Omit).await
     }
@@ -271,7 +275,7 @@ impl SessionMut {
         }
     }
 
-    /// Saves now and frees the lock, for a handler that goes on to slow work or wants to see a failure.
+    /// Saves the changes now and frees the lock. Use it before slow work, or to handle a failed save yourself.
     pub async fn commit(mut self) -> Result<Session, Error> {
         self.finished = true;
         let draft = self.draft();
@@ -281,11 +285,11 @@ impl SessionMut {
         Session::new(self.visit.clone(), presence)
     }
 
-    /// Gives up the changes and frees the lock.
+    /// Discards the changes and frees the lock.
     pub async fn discard(mut self) {
         self.finished = true;
         if let Some(lock) = self.lock.take() {
-            lock.free().await;
+            self.visit.discard(lock).await;
         }
     }
 }

@@ -248,7 +248,9 @@ impl<B: Backend> Batched<B> {
     }
 
     async fn step(&self, key: Handle, step: Step) -> Result<Outcome, StoreError> {
-        if let Some(outcome) = self.backend.at_once(key, &step)? {
+        // An unlock must not overtake its own request's lock or write.
+        let must_queue = matches!(step, Step::Unlock(_)) && self.writes.lock().draining;
+        if !must_queue && let Some(outcome) = self.backend.at_once(key, &step)? {
             return Ok(outcome);
         }
         #[cfg(feature = "postgres")]

@@ -127,17 +127,22 @@ impl Visit {
 
     /// The error for data that was not stored. If the session has ended, the request loses it.
     async fn error_for(&self, old: &Open, unsaved: Unsaved) -> Error {
-        match unsaved {
-            Unsaved::Store(error) => error.into(),
-            Unsaved::LockLost => Error::LockLost,
-            Unsaved::Changed(entry) => {
-                let mut run = self.run();
-                run.facts.learn(old.held.handle, entry);
-                // The run has no lock, so it can write nothing.
-                let refused = self.carry_out(run, Intent::Write(old.held.clone(), Bytes::new()));
-                refused.await.err().unwrap_or(Error::LockLost)
-            }
+        let Unsaved::Changed(entry) = unsaved else {
+            return unsaved.into();
+        };
+        let mut run = self.run();
+        run.facts.learn(old.held.handle, entry);
+        // The run has no lock, so it can write nothing.
+        let refused = self.carry_out(run, Intent::Write(old.held.clone(), Bytes::new()));
+        refused.await.err().unwrap_or(Error::LockLost)
+    }
+
+    /// Frees the lock without a write. If the request has seen data that is not stored after all, its reply fails.
+    pub(crate) async fn discard(&self, mut lock: Lock) {
+        if let Err(unsaved) = lock.settle().await {
+            self.state().saw_unsaved = Some(Box::new(unsaved.into()));
         }
+        lock.free().await;
     }
 
     /// For a new session, or a change to more than its data.

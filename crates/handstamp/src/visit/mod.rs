@@ -126,6 +126,8 @@ pub(crate) struct State {
     pub(crate) writer: Writer,
     /// The changes that the live `SessionMut` took over from an earlier one.
     taken_over: Option<Box<Draft>>,
+    /// Why data that it has seen, and then discarded, was not stored.
+    saw_unsaved: Option<Box<Error>>,
     /// A session that a refresh found ended.
     lost: Option<Handle>,
     /// The flash messages that were taken beside the live `SessionMut`, which is to remove them.

@@ -24,6 +24,11 @@ impl Visit {
             Some(draft) => self.commit(draft).await.map(drop),
             None => Ok(()),
         };
+        let saved = self
+            .state()
+            .saw_unsaved
+            .take()
+            .map_or(saved, |error| Err(*error));
         // A refusal must not carry a superseded cookie either.
         if matches!(saved, Err(Error::Store(_))) || !self.has_work() {
             return saved;
@@ -41,6 +46,7 @@ impl Visit {
     pub(crate) fn has_work(&self) -> bool {
         let state = self.state();
         matches!(state.writer, Writer::Reply(_))
+            || state.saw_unsaved.is_some()
             || state.next.is_some()
             || self.is_reply_due(&state)
     }

@@ -17,7 +17,10 @@ use super::{
     leases::{self, Leases},
     watch::{self, Files},
 };
-use crate::store::{Options, StoreError};
+use crate::{
+    Handle,
+    store::{Options, StoreError},
+};
 
 /// `HSTP`, so that another program's database is never taken for ours.
 const APPLICATION_ID: i32 = 0x4853_5450;
@@ -143,6 +146,14 @@ impl Connections {
         let result = work(&connection).map_err(failed)?;
         self.readers.lock().push(connection);
         Ok(result)
+    }
+
+    /// Frees a file lease, and says whether it did. It does not while a transaction may be using that.
+    pub(super) fn unlock_at_once(&self, key: Handle, token: u64) -> bool {
+        let (Some(files), Some(_idle)) = (&self.file_leases, self.writer.try_lock()) else {
+            return false;
+        };
+        leases::unlock_at_once(files, key, token)
     }
 
     pub(super) fn transact<T>(

@@ -106,6 +106,13 @@ impl FileLeases {
         }
     }
 
+    /// Frees those whose unlock never came.
+    pub(super) fn free_those_that_ran_out(&self, now: Millis) {
+        for (stretch, _) in self.held.lock().extract_if(|_, claim| claim.until <= now) {
+            let _ = self.file.free(stretch.whole());
+        }
+    }
+
     /// Whether no process holds any.
     pub(super) fn are_all_free(&self, now: Millis) -> io::Result<bool> {
         let holds_none = self.held.lock().values().all(|claim| claim.until <= now);

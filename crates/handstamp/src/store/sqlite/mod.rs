@@ -39,7 +39,7 @@ use super::{
     batch::{Backend, Outcome, Step, Steps},
     url::StoreUrl,
 };
-use crate::Handle;
+use crate::{Handle, clock::Clock};
 
 const PAGE: usize = 1000;
 /// How many milliseconds a busy server goes without looking whether its files are still there.
@@ -197,8 +197,9 @@ impl Backend for Sqlite {
             }
             Step::Unlock(token) => {
                 let open = self.0.connections.read();
-                let files = open.as_ref().and_then(|open| open.file_leases.as_ref());
-                let is_done = files.is_some_and(|files| leases::unlock_at_once(files, key, token));
+                let is_done = open
+                    .as_ref()
+                    .is_some_and(|open| open.unlock_at_once(key, token));
                 Ok(is_done.then_some(Outcome::Done))
             }
             _ => Ok(None),
@@ -234,13 +235,17 @@ impl Backend for Sqlite {
         let is_due = {
             // An idle process does not make the files anew if they have been removed.
             let open = self.0.connections.read();
-            match open
-                .as_ref()
-                .filter(|open| open.file_leases.is_some() && open.files.are_in_place())
-            {
-                Some(open) => open.read(leases::is_cover_in_the_way)?,
-                None => false,
-            }
+            let Some(
+                open @ Connections {
+                    file_leases: Some(files),
+                    ..
+                },
+            ) = &*open
+            else {
+                return Ok(());
+            };
+            files.free_those_that_ran_out(Clock::System.now());
+            open.files.are_in_place() && open.read(leases::is_cover_in_the_way)?
         };
         if is_due {
             self.transact(|_, leases| leases.make_way()).await?;

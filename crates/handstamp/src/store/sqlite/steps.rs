@@ -40,6 +40,8 @@ pub(super) fn apply(
         Step::Load => load(connection, key),
         Step::Lock(lease) => match load(connection, key)? {
             Outcome::Record(_) if !leases.take(key, lease)? => Ok(Outcome::Refused),
+            // The one who asks may hold the lease of a record that another process has removed.
+            Outcome::Missing => leases.free(key, lease.token).and(Ok(Outcome::Missing)),
             outcome => Ok(outcome),
         },
         Step::Extend(lease) => Ok(done_if(
