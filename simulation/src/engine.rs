@@ -1,4 +1,4 @@
-//! The rules on a store in a map, where each intent runs to its end in one step.
+//! Runs the rules against an in-memory map. Each intent runs to its end without interleaving with others.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -80,7 +80,7 @@ pub struct Engine<'a> {
     pub has_created: bool,
 }
 
-/// Secrets play no part here, and the same one everywhere keeps equal states equal.
+/// The same secret is used everywhere, so that states which differ in nothing else compare equal.
 pub(crate) fn secret() -> Secret {
     Secret::new([1; 32])
 }

@@ -17,7 +17,7 @@ use output::{Output, plain};
 
 /// Why the command stops early. Each has its own exit code.
 enum Failure {
-    /// Nothing matched, an audit has findings, or the operator said no.
+    /// Nothing matched, an audit or a check has findings, or the operator declined.
     No(String),
     Usage(String),
     Store(handstamp::Error),
@@ -47,7 +47,7 @@ fn store_url(args: &Args) -> Result<&str, Failure> {
 
 async fn open(args: &Args) -> Result<Manager, Failure> {
     let url = store_url(args)?;
-    // Each record carries its own limits; the app's configuration is not known here.
+    // The app's configuration is not known here. With the longest limits, those stored in each record decide.
     let config = (Config::new()
         .idle_timeout(Duration::MAX)
         .absolute_timeout(Duration::MAX))
@@ -83,7 +83,7 @@ async fn run(args: Args) -> Outcome {
     }
 }
 
-/// clap repeats an argument that it cannot place, which may be a store's URL or an ID.
+/// Hides arguments that clap would repeat in an error, since one may be a store's URL with a password, or an ID.
 fn without_secrets(mut error: clap::Error) -> clap::Error {
     for kind in [
         ContextKind::InvalidArg,

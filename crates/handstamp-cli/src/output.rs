@@ -1,4 +1,4 @@
-//! Tables for people and JSON for scripts. Neither lets a client's text steer the terminal.
+//! Prints tables for people and JSON for scripts. Both escape a client's text, so it cannot control the terminal.
 
 use std::{
     io::{self, Write},
@@ -12,7 +12,7 @@ pub(crate) struct Output {
     pub(crate) json: bool,
 }
 
-/// Controls, and the marks that reorder or hide text.
+/// Whether this is a control character, or a Unicode mark that reorders or hides text.
 fn steers(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
@@ -115,7 +115,7 @@ impl Output {
         print_table(fields.map(|(name, value)| vec![name.replace('_', " "), cell(value)]))
     }
 
-    /// A count, under this name or in this sentence.
+    /// Prints a count: as the JSON field `name`, or as a sentence made of `verb` and `noun`.
     pub(crate) fn count(self, name: &str, count: u64, verb: &str, noun: &str) -> io::Result<()> {
         if self.json {
             return Self::print_json(&serde_json::json!({ name: count }));

@@ -119,7 +119,7 @@ async fn list(
     });
     let mut cut = false;
     let mut trim = |sessions: &mut Vec<SessionInfo>| {
-        // A scan meets a login's session and its key apart, and may meet either twice.
+        // A scan returns a login's session and its key separately, and may return either twice.
         let login = |session: &SessionInfo| session.login_handle().unwrap_or(session.handle());
         sessions.sort_by_key(|session| {
             (

@@ -11,7 +11,7 @@ use crate::{Outcome, output::Output};
 pub(crate) async fn gc(manager: &Manager, output: Output) -> Outcome {
     let spinner = ProgressBar::new_spinner();
     let mut shown = Instant::now();
-    // Without a terminal, as under cron, a long run leaves a line now and then.
+    // Without a terminal, as under cron, a long run prints a line of progress every ten seconds.
     let every = Duration::from_millis(if spinner.is_hidden() { 10_000 } else { 250 });
     let progress = |count| {
         if shown.elapsed() >= every {
@@ -39,7 +39,7 @@ pub(crate) async fn stats(manager: &Manager, output: Output) -> Outcome {
         "ended": stats.ended,
         "unreadable": stats.unreadable,
     });
-    // Sites without binding keep the output that their scripts know.
+    // The field is left out when it is zero, so that sites without binding keep the output their scripts expect.
     if stats.device_bound > 0 {
         counts["device_bound"] = stats.device_bound.into();
     }

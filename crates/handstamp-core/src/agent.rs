@@ -1,7 +1,8 @@
-//! A `User-Agent` as it is stored. Browsers repeat the same phrases, which would be half of a record's head.
+//! Shortens a `User-Agent` for storage. The phrases that every browser repeats would otherwise fill half of a
+//! record's head.
 
 const MAX_LEN: usize = 256;
-/// The control character that stands for the first phrase. A header cannot hold those from here on.
+/// The control character that stands for the first phrase. The others follow it; no header value can contain them.
 const FIRST: u8 = 0x10;
 /// Part of the stored format: never change or reorder them.
 const PHRASES: [&str; 12] = [
@@ -19,7 +20,7 @@ const PHRASES: [&str; 12] = [
     ".0.0.0",
 ];
 
-/// The start of a header's value, with one character for each well-known phrase.
+/// Cuts a header's value to `MAX_LEN` bytes, and replaces each well-known phrase with one character.
 pub fn pack(header: &[u8]) -> String {
     let mut text = String::from_utf8_lossy(&header[..header.len().min(MAX_LEN)]).into_owned();
     for (code, phrase) in (FIRST..).zip(PHRASES) {
@@ -33,7 +34,7 @@ pub fn pack(header: &[u8]) -> String {
     text
 }
 
-/// The text that was packed.
+/// Expands the characters that [`pack`] put in back into their phrases.
 pub fn unpack(packed: &str) -> String {
     let mut text = String::new();
     for c in packed.chars() {

@@ -7,7 +7,7 @@ use crate::{
     site::Hosts,
 };
 
-/// Options for carrying the session ID in links and forms.
+/// The options for carrying the session ID in links and forms. See `Config::dangerous_id_in_urls`.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct UrlIds {
@@ -32,37 +32,40 @@ impl Default for UrlIds {
 }
 
 impl UrlIds {
-    /// The defaults: named `sid`, in links, frames and forms, for our own origin, with the referer check.
+    /// Returns the defaults: the ID is named `sid`, and goes into the links, frames and forms that lead to the
+    /// app's own origin. An ID in a link from another site is ignored.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// The name of the query parameter and form field.
+    /// Sets the name of the query parameter and form field. Default: `sid`.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.name = name.into();
         self
     }
 
-    /// The places that get the ID, such as `"a=href,img=src,form="`.
+    /// Sets the HTML tags and attributes that get the ID, such as `"a=href,img=src,form="`.
     pub fn tags(mut self, tags: impl Into<String>) -> Self {
         self.tags = tags.into();
         self
     }
 
-    /// Another host that may be sent the ID. Call it once for each.
+    /// Adds the ID to links and forms that lead to this host too, and accepts an ID in a link from there. Call it
+    /// once for each host.
     pub fn host(mut self, host: impl Into<String>) -> Self {
         self.hosts.push(host.into());
         self
     }
 
-    /// Accepts an ID in a link from any other site, which lets that site plant one.
+    /// Accepts an ID in a link from any other site. That site can then give a visitor an ID that it knows (session
+    /// fixation).
     pub fn dangerous_skip_referer_check(mut self) -> Self {
         self.referer_check = false;
         self
     }
 }
 
-/// [`UrlIds`], checked.
+/// [`UrlIds`] that have been checked.
 #[derive(Debug)]
 pub struct UrlRules {
     /// The parameter's name.
@@ -109,9 +112,9 @@ pub(crate) fn check_parameter(what: &str, name: &str) -> Result<(), ConfigError>
 /// The headers of a client that keeps no cookies.
 #[derive(Debug)]
 pub struct IdHeaders {
-    /// The ID's.
+    /// The header that carries the session ID.
     pub id: HeaderName,
-    /// The remember-me key's.
+    /// The header that carries the remember-me key.
     pub key: HeaderName,
 }
 
@@ -129,7 +132,8 @@ impl IdHeaders {
         }
     }
 
-    /// `None` if the request has neither. Another scheme than `Bearer` is a proxy's or the app's own.
+    /// Returns `None` if the request has neither header. `Authorization` with a scheme other than `Bearer` is
+    /// ignored, because it is meant for a proxy or the app.
     pub(crate) fn read(&self, headers: &HeaderMap) -> Option<Box<InHeaders>> {
         let id = headers.get(&self.id).and_then(|value| {
             let text = value.as_bytes().trim_ascii();

@@ -50,9 +50,9 @@ pub fn by_url<'a>(settings: &'a Settings, request: &Request) -> Option<&'a UrlRu
 /// The IDs that a request presents.
 #[derive(Debug, Default)]
 pub struct Presented {
-    /// The different ones that have an ID's shape; at most one more than the limit.
+    /// The distinct values that have an ID's shape. One more than the limit is kept, to show that it was exceeded.
     pub ids: Vec<Id>,
-    /// Whether anything at all came in an ID's place.
+    /// Whether any value came at all, even a malformed one.
     pub any: bool,
 }
 
@@ -76,12 +76,13 @@ impl Presented {
 pub fn session_ids(settings: &Settings, request: &Request, field: Option<&str>) -> Presented {
     let limit = settings.limits.cookies;
     if let Some(rules) = by_url(settings, request) {
-        // A link on another site is how an ID gets planted.
+        // An attacker plants an ID with a link on another site, so the referer must be ours or a listed host.
         let from_home = |referer| {
             let pair = settings.site.origin(request).zip(header_url(referer));
             pair.is_some_and(|(ours, referer)| rules.hosts.allow(&ours, &referer))
         };
-        // A site can withhold the referer but not Fetch Metadata, which does not tell listed hosts apart.
+        // A site can hide the referer, but not `Sec-Fetch-Site`. That header names no host, so it is of use only
+        // when no other hosts are listed.
         let from_afar = rules.hosts.is_empty()
             && request
                 .fetch_site

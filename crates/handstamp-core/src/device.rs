@@ -1,4 +1,4 @@
-//! What a request shows of its device.
+//! The facts about device binding that a request brings.
 
 use crate::{
     binding::{Rules, Stamped},
@@ -9,7 +9,7 @@ use crate::{
     settings::Settings,
 };
 
-/// Bounds the work for planted cookies.
+/// Limits the work that planted proof cookies can cause.
 const MAX_PROOFS: usize = 4;
 
 /// What the rules know of a request's device. The default is for a site without device binding.
@@ -19,9 +19,9 @@ pub struct Device {
     pub proofs: Vec<Stamped>,
     /// Whether the browser says that it could not reach us for a proof.
     pub had_outage: bool,
-    /// Whether it is a browser's, and has not been sent round once already.
+    /// Whether the request may be redirected for a proof: it is a browser's, and has not been redirected yet.
     pub may_retry: bool,
-    /// Whether it has been sent round once already.
+    /// Whether the request has already been redirected once for a proof.
     pub was_retried: bool,
     /// The cookie that a binding would have, if one can be offered.
     pub cookie: Option<ProofCookie>,
@@ -33,8 +33,8 @@ pub fn proofs(rules: &Rules, request: &Request) -> Vec<Stamped> {
     texts.filter_map(Stamped::parse).take(MAX_PROOFS).collect()
 }
 
-/// A browser fetches proofs only for the origin that it registered at. A cookie that is shared with a
-/// parent domain would arrive elsewhere without one.
+/// Returns the proof cookie that a binding would use, or `None` if the cookie is shared with a parent domain. A
+/// browser fetches proofs only for the origin where it registered, so requests to other hosts would lack one.
 fn cookie(rules: &Rules, settings: &Settings, request: &Request) -> Option<ProofCookie> {
     let origin = settings.site.origin(request)?;
     if (rules.cookie.domain()).is_some_and(|domain| origin.host_str() != Some(domain)) {
@@ -42,8 +42,8 @@ fn cookie(rules: &Rules, settings: &Settings, request: &Request) -> Option<Proof
     }
     let line = rules.cookie.set_raw("").ok()?;
     let line = line.to_str().ok()?;
-    // Browsers keep one binding of a name for a whole site, so it must tell its apps apart.
-    // The scheme is left out: behind a proxy it is a guess, which differs from one login to the next.
+    // A browser keeps one binding per identifier for a whole site, so each app on the site needs its own. The
+    // scheme is left out: behind a proxy it is a guess, which can differ from one login to the next.
     let (host, port) = (origin.host_str()?, origin.port().unwrap_or_default());
     let app = named_handle("binding", format!("{host}:{port} {line}").as_bytes());
     Some(ProofCookie {

@@ -9,15 +9,15 @@ use crate::{
     time::Millis,
 };
 
-/// What gave a theft away.
+/// How a theft was detected.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum TheftReason {
-    /// A session ID was used after a later or rival one.
+    /// An old session ID was used, although another client had gone on with a newer or competing one.
     ObsoleteId,
-    /// An ID from before a replacement was used after the new session.
+    /// The ID of a replaced session was used, although another client had gone on with the new session.
     ReplacedId,
-    /// A remember-me key was used again after its successor.
+    /// An old remember-me key was used, although another client had gone on with a newer one.
     ReplayedKey,
 }
 
@@ -41,11 +41,11 @@ pub struct Report {
     pub expires: Millis,
     /// What gave it away.
     pub reason: TheftReason,
-    /// The record whose ID was copied.
+    /// The record whose ID or key was copied.
     pub record: Handle,
     /// Whose it was.
     pub user: Option<String>,
-    /// The request that gave it away: the thief's or the user's.
+    /// The client whose request revealed the theft. It may be the thief or the owner.
     pub client: Client,
 }
 
@@ -66,7 +66,7 @@ pub struct Summary {
     pub client: Client,
 }
 
-/// Where the incident for an ID is kept. One ID has one place, so it raises one alarm.
+/// Returns the handle of the incident for an ID. It is derived from the ID, so one ID raises only one alarm.
 pub fn handle_for(id: &Id) -> Handle {
     named_handle("incident", id.signed_part())
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::time::{Millis, Timing};
 
-/// How a session came by its user.
+/// How a session's user was authenticated.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Authentication {
@@ -30,11 +30,11 @@ impl Authentication {
     }
 }
 
-/// Why a request has no session, though it came with an ID.
+/// Why a request has no session, although it came with an ID or a remember-me key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Absence {
-    /// The ID opens nothing that is stored: it was invented, or its session is long gone.
+    /// The ID matches no stored session: it was invented, or its session has since been deleted.
     Unknown,
     /// The idle or absolute limit passed.
     Expired,
@@ -42,13 +42,13 @@ pub enum Absence {
     LoggedOut,
     /// The user, the app or an operator ended the session from elsewhere.
     Revoked,
-    /// A newer login took its place under the cap on sessions per user.
+    /// A newer login ended this one, or left no room to restore it, under the cap on sessions per user.
     Displaced,
-    /// The ID was changed, and this browser missed the new one.
+    /// The ID or key has been superseded, and this browser did not send the new one in time.
     Obsolete,
-    /// Two parties held the session, or another of the same user.
+    /// A theft of this session, or of another session of the same user, was detected.
     Theft,
-    /// The request came with live cookies of different sessions.
+    /// The request had valid cookies of different sessions. Any of them may have been planted, so none is used.
     ConflictingCookies,
     /// The login is bound to a device, and the request did not prove that it came from there.
     ProofMissing,
@@ -71,7 +71,7 @@ impl Absence {
     }
 }
 
-/// Who a session belongs to, and when and how it came by that user.
+/// Who a session belongs to, and when and how that user was authenticated.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Identity {
     /// The app's name for the user.
@@ -110,7 +110,7 @@ pub struct OwnLimits {
 }
 
 impl OwnLimits {
-    /// These, and the earlier ones where these set none.
+    /// Fills each limit that is not set here from `earlier`.
     pub fn or(self, earlier: Self) -> Self {
         Self {
             idle: self.idle.or(earlier.idle),
@@ -134,9 +134,9 @@ pub struct Lifespan {
     pub created: Millis,
     /// The last activity that was written down.
     pub active: Millis,
-    /// The idle limit, kept here so that a tool without the app's configuration judges alike.
+    /// The idle limit. It is stored so that a tool without the app's configuration computes the same expiry.
     pub idle: Millis,
-    /// The absolute limit, as a moment.
+    /// When the absolute limit runs out.
     pub deadline: Millis,
     /// Set once it is a tombstone.
     pub ended: Option<Ending>,
@@ -153,7 +153,7 @@ impl Lifespan {
         }
     }
 
-    /// When time ends it, by its own limits or by these, if they are stricter.
+    /// Returns when it expires, by its stored limits or by the given ones, whichever are stricter.
     pub(crate) fn expires(&self, idle: Millis, absolute: Millis) -> Millis {
         let idle_end = self.active.saturating_add(self.idle.min(idle));
         let absolute_end = self.deadline.min(self.created.saturating_add(absolute));

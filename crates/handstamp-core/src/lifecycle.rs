@@ -1,8 +1,8 @@
 //! The life cycle of a credential, which is a session's ID or a remember-me key.
 //!
-//! A new generation is *offered*, as one sibling in each reply to the previous one. It is *seen*
-//! when a sibling comes back, and grace starts then. It is *kept* once it is surely on the
-//! browser's disk. Only from then on does the previous one show that there is a second party.
+//! A new generation is first *offered*: each reply to the previous credential carries a *sibling*, a new credential
+//! with a nonce of its own. The generation is *seen* when a sibling comes back, and grace starts then. It is *kept*
+//! once the browser must have saved it to disk. Only from then on is the previous credential evidence of theft.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +11,8 @@ use crate::{
     time::{Millis, Moment},
 };
 
-/// Chromium writes cookies to disk up to 30 s late, and a request may outlive its browser.
+/// How long a credential must be in use to count as kept. Chromium writes cookies to disk up to 30 s late, and a
+/// request may arrive up to 30 s after its browser was killed.
 const SETTLING: Millis = 60_000;
 /// An offer that is ignored this often, half a grace apart, is not reaching the browser.
 const IGNORED_OFFERS: u8 = 3;
@@ -21,14 +22,14 @@ const IGNORED_OFFERS: u8 = 3;
 pub enum Stage {
     /// No sibling has come back, so grace has not started.
     Offered {
-        /// How often the previous generation has come since.
+        /// How often the previous generation has come since, counted at most once per half a grace period.
         ignored: u8,
     },
     /// No sibling has come back, but grace runs from the offer.
     Due,
-    /// A sibling has come back: the latest one, and when it first did. Format 1 did not note that.
+    /// A sibling has come back. This holds the latest one and when it first came, which format 1 did not record.
     Seen(Option<(Nonce, Millis)>),
-    /// The browser would survive being killed: the sibling that showed it, and when it first came back.
+    /// The generation is on the browser's disk. This holds the sibling that showed that, and when it first came.
     Kept(Nonce, Millis),
     /// Only this sibling works.
     Pinned(Nonce),
@@ -37,13 +38,13 @@ pub enum Stage {
 /// From when the grace of a new generation is timed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum GraceFrom {
-    /// The offer: a fixed deadline.
+    /// Grace starts when the generation is offered, which makes a fixed deadline.
     Offer,
-    /// The first sibling that comes back.
+    /// Grace starts when the first sibling comes back.
     Return,
 }
 
-/// What a credential is, measured against its line of generations.
+/// How a credential compares with the generations in its record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
     /// It is of the current generation.
@@ -80,7 +81,7 @@ impl Generations {
         }
     }
 
-    /// A first credential whose way to the browser is followed, since it takes another's place.
+    /// Starts the generations of a session that replaces another, where it matters whether the browser gets its ID.
     pub(crate) fn first_to_follow(now: Millis) -> Self {
         Self {
             stage: Stage::Offered { ignored: 0 },
@@ -88,7 +89,7 @@ impl Generations {
         }
     }
 
-    /// The line after `pinned` has asked for its successor.
+    /// Offers the generation that follows `pinned`.
     pub(crate) fn offer(pinned: Serial, grace: GraceFrom, now: Millis) -> Self {
         Self {
             current: pinned.generation.saturating_add(1),
@@ -101,9 +102,9 @@ impl Generations {
         }
     }
 
-    /// Judges a genuine credential. Grace is measured to its arrival, so a slow handler is not suspected.
+    /// Judges a correctly signed credential. It goes by the request's arrival, so a slow handler causes no alarm.
     pub fn standing(&self, shown: Serial, at: Moment<'_>) -> Standing {
-        // A generation ahead of the record means that the store lost a write, not that anyone lied.
+        // A generation ahead of the record means that the store lost a write. It is no sign of an attack.
         if shown.generation > self.current {
             Standing::Current
         } else if shown.generation == self.current {
@@ -124,8 +125,8 @@ impl Generations {
         }
     }
 
-    /// A browser that was killed may have gone back to the previous generation once, and sent
-    /// requests with it until the sibling that it then kept arrived.
+    /// Whether an honest browser can no longer send the previous generation. One that was killed may have gone back
+    /// to it once, and sent requests with it until the sibling that it then kept arrived.
     fn has_left_previous(&self, at: Moment<'_>) -> bool {
         match self.stage {
             Stage::Kept(_, first) => {
@@ -140,7 +141,7 @@ impl Generations {
             && at.arrived >= at.graces_after(self.since, count)
     }
 
-    /// Whether the last sibling has reached its browser, so that one jar shows one credential.
+    /// Whether two grace periods have passed. Every sibling has then arrived, and an honest browser holds only one.
     pub(crate) fn has_settled(&self, at: Moment<'_>) -> bool {
         self.graces_have_passed(2, at)
     }
@@ -174,7 +175,7 @@ impl Generations {
         }
     }
 
-    /// From when the latest sibling would show that it is kept.
+    /// Returns the time from which another request with the latest sibling makes the generation kept.
     pub(crate) fn kept_from(&self, at: Moment<'_>) -> Millis {
         let settled = at.graces_after(self.since, 2);
         match self.stage {
@@ -183,7 +184,7 @@ impl Generations {
         }
     }
 
-    /// The line after a credential that works has come.
+    /// Returns the state after a request has arrived with this working credential.
     pub(crate) fn after(self, shown: Serial, at: Moment<'_>) -> Self {
         if shown.generation < self.current {
             return self.after_previous(at);
@@ -217,7 +218,7 @@ impl Generations {
         Self { stage, ..self }
     }
 
-    /// As `after`, and the first sibling to come after two graces is pinned.
+    /// Works like `after`, and also pins the first sibling that comes after two grace periods.
     pub(crate) fn after_with_pin(self, shown: Serial, at: Moment<'_>) -> Self {
         let mut line = self.after(shown, at);
         if shown.generation == line.current && line.has_settled(at) && !line.is_pinned() {

@@ -1,7 +1,7 @@
-//! The names of a login, which is one browser's stay as one user.
+//! The IDs and handles of logins. A login is one user's stay in one browser, until she logs out.
 //!
-//! A login has no record of its own. Its sessions and keys carry its [`LoginId`], and are found on
-//! their user's list.
+//! A login has no record of its own. Its sessions and keys carry its [`LoginId`], and are found on their user's
+//! list.
 
 use serde::{Deserialize, Serialize};
 
@@ -25,7 +25,7 @@ pub fn list_of(user: &str) -> Owner {
 pub struct LoginId([u8; 16]);
 
 impl LoginId {
-    /// The one that is named after this record.
+    /// Returns the ID of a login that is named after this record.
     pub fn after(handle: Handle) -> Self {
         Self(std::array::from_fn(|i| handle.as_bytes()[i]))
     }
@@ -40,7 +40,7 @@ impl LoginId {
         }))
     }
 
-    /// Takes a login's handle apart. Any other handle gives a list that is empty.
+    /// Splits a login's handle into its ID and its user's list. Any other handle leads to an empty list.
     pub fn from_handle(handle: Handle) -> (Self, Owner) {
         let bytes = handle.as_bytes();
         let list = std::array::from_fn(|i| bytes[i] ^ bytes[16 + i]);

@@ -19,10 +19,10 @@ impl Site {
         forwarded.or((request.uri.scheme_str() == Some("https")).then_some(true))
     }
 
-    /// Our origin for this request, as a URL with the path `/`.
+    /// Returns our origin for this request, as a URL with the path `/`.
     ///
-    /// Behind a TLS proxy nothing tells the scheme. It is then HTTPS, as our cookie demands, unless
-    /// the cookie is not `Secure`. A loopback host is plain unless `Origin` names it with HTTPS.
+    /// Behind a TLS proxy the request may not state its scheme. HTTPS is then assumed if our cookie is `Secure`. A
+    /// loopback host is taken to use plain HTTP, unless `Origin` names it with HTTPS.
     pub fn origin(&self, request: &Request) -> Option<Url> {
         if let Some(origin) = &self.origin {
             return Some(origin.clone());
@@ -68,7 +68,7 @@ impl Site {
         pair.is_some_and(|(theirs, ours)| theirs.host() == ours.host())
     }
 
-    /// Whether the browser evidently speaks plain HTTP to a host for which it keeps no `Secure` cookie.
+    /// Whether the request shows plain HTTP to a host other than loopback, where browsers drop a `Secure` cookie.
     pub fn is_evidently_plain(&self, request: &Request) -> bool {
         if self
             .origin(request)

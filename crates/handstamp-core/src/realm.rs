@@ -38,7 +38,7 @@ impl Realm {
         })
     }
 
-    /// The store's key for a handle, or the handle for the store's key.
+    /// Turns a handle into the store's key. The mask is an XOR, so this also turns the key back into the handle.
     pub fn key(&self, handle: Handle) -> Handle {
         Handle::from_bytes(self.masked(*handle.as_bytes()))
     }

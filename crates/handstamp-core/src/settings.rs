@@ -9,7 +9,7 @@ use crate::{
     time::Timing,
 };
 
-/// What to do when two parties hold one session.
+/// What happens when a theft is detected, that is, when two parties hold the same session or remember-me key.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TheftResponse {
@@ -18,7 +18,8 @@ pub enum TheftResponse {
     EndAllSessions,
     /// End this session and its remember-me key.
     EndThisSession,
-    /// Refuse the obsolete ID and report it. The other party, who may be the thief, stays.
+    /// Refuse the obsolete ID or key and report the theft, but end nothing. The other party, who may be the thief,
+    /// stays logged in.
     ReportOnly,
 }
 
@@ -26,9 +27,9 @@ pub enum TheftResponse {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum AtCap {
-    /// End the login that began first.
+    /// End the user's oldest login to make room.
     EndOldest,
-    /// Refuse the login.
+    /// Refuse the new login.
     RefuseNewest,
 }
 

@@ -83,7 +83,7 @@ impl Site {
     ) -> Option<Box<Forwarded>> {
         peer.filter(|&peer| self.trusts(peer))?;
         let list = |name| members(headers.get_all(name)).map(String::from_utf8_lossy);
-        // Each proxy appends, so only the end of a list is a proxy's word: read from there.
+        // Each proxy appends to the list, and the client can forge its start. So it is read from the end.
         let hops: Vec<_> = list("x-forwarded-for").collect();
         let mut client = None;
         let mut proxies = 1;
@@ -94,8 +94,8 @@ impl Site {
             proxies += 1;
         }
         let hosts: Vec<_> = list("x-forwarded-host").collect();
-        // The browser's scheme is the first. No page can forge it, and a client gains nothing by that.
-        // Some proxies say `wss` for a WebSocket handshake.
+        // The first scheme is the browser's. No page can forge it, and a client gains nothing by forging it. Some
+        // proxies say `wss` for a WebSocket handshake.
         let is_https =
             |scheme: Cow<'_, str>| matches!(&*scheme.to_ascii_lowercase(), "https" | "wss");
         Some(Box::new(Forwarded {

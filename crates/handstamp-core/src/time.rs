@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 /// Milliseconds: a span, or a moment counted from the Unix epoch.
 pub type Millis = u64;
 
-/// The longest span of any setting. Times cannot overflow, and no record lives for ever.
+/// The longest duration of any setting, so that times cannot overflow and no record lives for ever.
 pub const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
 /// The spans that the lifecycle runs on. See the methods of `Config`.
@@ -37,7 +37,7 @@ impl Moment<'_> {
         start.saturating_add(self.timing.grace.saturating_mul(count))
     }
 
-    /// As if the request had only just arrived, for what its reply may carry.
+    /// Treats the request as if it had only just arrived, for deciding what its reply may carry.
     pub(crate) fn afresh(self) -> Self {
         Self {
             arrived: self.now,
@@ -45,8 +45,8 @@ impl Moment<'_> {
         }
     }
 
-    /// Whether a stored moment is old enough to be written again. Tabs that come together then
-    /// share one write. The slack is a second at the default grace.
+    /// Whether a stored time is old enough to be written again. The slack, one second at the default grace, lets
+    /// tabs that arrive together share one write.
     pub(crate) fn outdates(self, stored: Millis) -> bool {
         self.now > stored.saturating_add(self.timing.grace / 300)
     }
@@ -57,7 +57,7 @@ pub fn millis(span: Duration) -> Millis {
     span.as_millis().try_into().unwrap_or(Millis::MAX)
 }
 
-/// A moment as the standard library's type. A stored value cannot overflow it or a formatter.
+/// Converts a time to `SystemTime`. It is capped, so that a damaged value cannot overflow that or a formatter.
 pub fn system_time(moment: Millis) -> SystemTime {
     const YEAR_9000: Millis = 221_845_392_000_000;
     SystemTime::UNIX_EPOCH + Duration::from_millis(moment.min(YEAR_9000))

@@ -1,4 +1,4 @@
-//! Keeping a small world's states few.
+//! Keeps the number of states small, by merging states that no rule can tell apart.
 
 use handstamp_core::{
     id::{Id, Nonce},
@@ -24,7 +24,7 @@ pub(super) fn age(record: &mut Record, tick: Millis, settings: &Settings) {
         match &mut line.stage {
             Stage::Seen(Some((_, first))) => older(first, tick),
             Stage::Kept(_, first) => older(first, grace),
-            // The count serves only a line in the log.
+            // The count only triggers a log line, so it is fixed to avoid extra states.
             Stage::Offered { ignored } => (*ignored, line.since) = (u8::MAX, NOW),
             _ => {}
         }
@@ -67,8 +67,8 @@ pub(super) fn age(record: &mut Record, tick: Millis, settings: &Settings) {
     }
 }
 
-/// Drops what only multiplies the states of a key's world: the sessions that have ended, what serves
-/// only data and interleaved store steps, and without renewal what serves only that.
+/// Drops details that only multiply the states of a key's world: ended sessions, fields that matter only for data
+/// or interleaved store steps, and, if renewal is off, fields that matter only for renewal.
 pub(super) fn tidy(store: &mut Store, settings: &Settings) {
     store.retain(|_, record| {
         record
@@ -90,7 +90,7 @@ pub(super) fn tidy(store: &mut Store, settings: &Settings) {
     }
 }
 
-/// No renamed nonce is this one.
+/// A nonce for new credentials. Renaming never produces it, so it cannot collide with one in use.
 pub(super) const UNUSED_NONCE: Nonce = [0xfe; 11];
 
 /// The nonces that have been met. Each is renamed after its place here.
@@ -99,7 +99,7 @@ pub(super) struct Names(Vec<Nonce>);
 
 impl Names {
     fn nonce(&mut self, nonce: &mut Nonce) {
-        // The rules themselves make these two.
+        // These two have a special meaning to the rules, so they are not renamed.
         if *nonce == [0; 11] || *nonce == [0xff; 11] {
             return;
         }

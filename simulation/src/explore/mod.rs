@@ -12,7 +12,7 @@ use stateright::{Checker, HasDiscoveries, Model};
 
 use self::model::Search;
 
-/// One choice of what may happen.
+/// One model to search: which credential changes, and whether there is a thief.
 #[derive(Clone, Copy)]
 pub struct World {
     /// For reports.
@@ -39,7 +39,7 @@ enum Company {
     Thief,
 }
 
-/// All that are searched.
+/// Every model that the search covers.
 pub const WORLDS: [World; 6] = [
     World {
         name: "IDs, honest",

@@ -20,7 +20,7 @@ use crate::engine::{self, Engine, Jar, Outcome, Store};
 const TICK: Millis = 60_000;
 const GRACE: u8 = 2;
 const RENEW: u8 = 6;
-/// In ticks: one renewal interval, two graces and three of the owner's pauses.
+/// How many ticks a thief may stay: one renewal interval, two graces and three of the owner's pauses.
 const BOUND: u8 = RENEW + 2 * GRACE + 3;
 const LAST_GENERATION: u32 = 2;
 /// Guards against a search that holds only because nothing happens in it.
@@ -55,7 +55,7 @@ struct Tab {
 pub(super) struct State {
     store: Store,
     jar: Jar,
-    /// What a kill would leave.
+    /// The cookies on disk, which are what survives if the browser is killed.
     disk: Jar,
     tabs: Vec<Tab>,
     /// Whether a kill has lost a cookie, or the reply to a replacement is lost or overtaken.
@@ -220,8 +220,7 @@ impl Search {
 }
 
 impl State {
-    /// Renames the nonces in the order in which they are met, so that histories which differ only in
-    /// their nonces meet.
+    /// Renames the nonces in order of appearance, so that states which differ only in their nonces compare equal.
     fn rename_nonces(&mut self) {
         let mut names = Names::default();
         self.store
@@ -291,7 +290,7 @@ impl Model for Search {
         if state.tabs.iter().all(may_wait) && (is_alone || state.has_owner_asked) {
             moves.push(Move::Tick);
         }
-        // With a thief about, a second tab would show nothing that he cannot.
+        // With a thief, one tab is enough: he can send any request that a second tab could.
         if state.tabs.len() < if is_alone { 2 } else { 1 } {
             moves.push(Move::Send);
         }
@@ -303,7 +302,8 @@ impl Model for Search {
                 (may_replace && matches!(tab.trip, Trip::Sent(_))).then_some(Move::Replace(index)),
             );
         }
-        // Its requests are lost first, or reach the server as those of any tab whose reply is lost.
+        // The browser closes only with no request under way. `Move::Lose` already covers those that it would cut
+        // off.
         if state.tabs.is_empty() {
             moves.extend((credential == Credential::Key).then_some(Move::Restart));
             moves.extend(is_alone.then_some(Move::Kill));

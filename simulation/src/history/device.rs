@@ -87,7 +87,7 @@ impl Device {
             .map(|(cookie, _)| cookie)
     }
 
-    /// The same for a request that is about to leave, and waits for a refresh if one is due.
+    /// Returns the proof's cookie for a request that is about to be sent, after a refresh if one is due.
     pub(super) async fn fresh_proof(&self, site: &Site) -> Option<String> {
         let url = self.binding.borrow().refresh_url.clone();
         if let Some(url) = url.filter(|_| self.proof(site.time.now() + EARLY).is_none()) {

@@ -1,4 +1,4 @@
-//! Random histories. The faults are at the edges, so times cluster around those of the rules.
+//! Generates random histories. Bugs tend to sit at the rules' time limits, so the pauses cluster around those.
 
 use fastrand::Rng;
 

@@ -32,9 +32,9 @@ enum Expected {
 pub(super) struct Claim {
     op: Op,
     sent: u64,
-    /// Counts what changes who is logged in.
+    /// Goes up whenever the expected user changes.
     era: u32,
-    /// Counts that, and what else may empty the session.
+    /// Goes up then too, and whenever else the session's data may be lost.
     data_era: u32,
     writes: usize,
     overlaps_change: bool,
@@ -116,7 +116,8 @@ impl Owner {
         }
     }
 
-    /// Activity is written down a thirtieth of the idle limit late.
+    /// Notes a possible idle expiry. It can come a thirtieth of the limit early, since activity is saved only that
+    /// often.
     pub(super) fn note_time(&mut self, now: u64) {
         if now >= self.active + self.idle - self.idle / 30 - 1000 {
             if self.is_remembered {
@@ -208,8 +209,8 @@ impl Owner {
         }
     }
 
-    /// The first click of a double click has ended. The second speaks for both, unless all that it
-    /// has is a key which the first has withdrawn.
+    /// Notes the end of a double click's first request, whose reply the browser discards. The second one decides
+    /// the outcome, unless it has only a key that the first has withdrawn.
     pub(super) fn discard(&mut self, claim: &Claim, reply: Option<&Reply>) {
         let withdraws_key = matches!(
             claim.op,

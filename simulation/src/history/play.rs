@@ -158,7 +158,8 @@ impl World {
                 spawn_local(async move {
                     let mut reply = world.site.serve(&jar, attempt.op, 0, body).await;
                     if world.is_honest {
-                        // Any alarm is to be about the owner, and not about sessions of his own.
+                        // His cookies are dropped, so that any alarm is about the owner and not a session of his
+                        // own.
                         (reply.id, reply.key) = (None, None);
                     }
                     let mut state = world.state.borrow_mut();

@@ -1,4 +1,4 @@
-//! What can happen in a history. Any event can be left out, so that a failing one can be shrunk.
+//! The events of a history. Any event can be left out, so that a failing history can be shrunk.
 
 /// The default grace, in milliseconds.
 pub(super) const GRACE: u64 = 300_000;
@@ -102,7 +102,7 @@ pub(super) enum Carry {
 pub(super) struct Attempt {
     pub(super) op: Op,
     pub(super) carry: Carry,
-    /// How many cookies back from his newest he goes. Beyond his first, it is that.
+    /// Which of his cookies he sends: 0 is the newest. A number beyond his oldest cookie means the oldest.
     pub(super) back: usize,
     /// Whether he claims a large body, which spares him any alarm.
     pub(super) is_disguised: bool,

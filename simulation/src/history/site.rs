@@ -58,7 +58,7 @@ pub(super) struct Reply {
     pub(super) was_restored: bool,
     /// The session that the request left behind, if it made one.
     pub(super) made: Option<Handle>,
-    /// The key that it stored.
+    /// The key in the session's data under which it stored a value.
     pub(super) written: Option<String>,
     /// The cookies that it sets. An empty value removes one.
     pub(super) id: Option<String>,

@@ -17,7 +17,7 @@ use handstamp::{
 };
 use tokio::time::Instant;
 
-/// Milliseconds since a history began. It runs on Tokio's paused clock, which the managers' follows.
+/// Milliseconds since a history began. It runs on Tokio's paused clock, and moves the managers' clock along.
 #[derive(Clone)]
 pub(super) struct Time {
     pub(super) clock: ManualClock,

@@ -72,7 +72,7 @@ impl Loot {
         Jar {
             id: pick(&self.ids).filter(|_| attempt.carry != Carry::Key),
             key: pick(&self.keys).filter(|_| attempt.carry != Carry::Id),
-            // Leaving it out must not shed the binding.
+            // He sometimes leaves the proof out, to check that this does not get him past the binding.
             proof: self.proof.clone().filter(|_| attempt.back == 0),
         }
     }
@@ -84,7 +84,7 @@ impl Loot {
             .is_some_and(|key| self.keys[..self.outdated_keys].contains(key))
     }
 
-    /// A session that no request has made was started by a key.
+    /// Restarts the thief's time limit at a restore, which shows as a session that has not been seen before.
     fn note_restore(&mut self, reply: &Reply, now: u64) {
         let opened = reply
             .found
@@ -135,7 +135,7 @@ impl Loot {
             .found
             .as_ref()
             .is_some_and(|found| found.user.as_deref() == Some("ann"));
-        // The second is for the store's delays.
+        // One extra second is allowed for the store's delays.
         if is_in && self.proof_end.is_some_and(|end| now > end + 1000) {
             return Err("the thief is still in after his proof has ended".into());
         }

@@ -3,7 +3,7 @@
 use super::{Finding, ini::leading_number, scopes::Scope};
 
 const DEFAULT_TAGS: &str = "a=href,area=href,frame=src,form=";
-/// The least that an ID should hold.
+/// The fewest random bits that an ID should have.
 const ID_BITS: i64 = 128;
 const LONGEST_IDLE: i64 = 1800;
 

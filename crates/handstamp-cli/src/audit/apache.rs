@@ -16,7 +16,7 @@ pub(crate) enum Directive {
         is_optional: bool,
     },
     ServerRoot(String),
-    /// One that names a session setting in a way that is not followed, and why.
+    /// A line about a session setting that the audit cannot interpret, with the reason.
     Unread(&'static str),
 }
 

@@ -23,7 +23,7 @@ pub(super) struct Files {
     /// What could not be read.
     pub(super) errors: Vec<Finding>,
     version: (u8, u8),
-    /// Those that are being read, from the one that was named to the one that was included last.
+    /// The files that are being read, from the one that the operator named to the innermost include.
     open: Vec<PathBuf>,
     server_root: Option<PathBuf>,
 }
@@ -87,7 +87,8 @@ impl Files {
         Ok(())
     }
 
-    /// Its own INI files and pools, those of its `conf.d`, and the files for folders at any depth.
+    /// Reads the `.ini` and `.conf` files of the folder and its `conf.d`, and `.htaccess` and `.user.ini` at any
+    /// depth.
     fn read_folder(&mut self, folder: &Path) -> Result<(), String> {
         let mut due = vec![folder.to_owned()];
         let mut count = 0;
@@ -245,7 +246,8 @@ impl Files {
                     is_admin,
                 } => {
                     if let Some(name) = name.strip_prefix("session.") {
-                        // A condition may not hold, so what it would override is judged too.
+                        // A condition such as `<IfModule>` may be false, so the value that it overrides is audited
+                        // too.
                         let is_conditional = within
                             .iter()
                             .chain([&outermost])
@@ -320,7 +322,8 @@ impl Files {
                 }
                 Statement::Section(name) => {
                     let upper = name.to_ascii_uppercase();
-                    // After one of these, an ordinary section does not lead back out.
+                    // After a `[PATH=…]` or `[HOST=…]` section, an ordinary section does not return to global
+                    // scope.
                     if is_pool || upper.starts_with("PATH") || upper.starts_with("HOST") {
                         within = Some(self.scopes.named(Some(name), file, syntax));
                     }

@@ -257,7 +257,7 @@ impl<'a, F: Fn(&str) -> Option<String>> Reader<'a, F> {
         let value = earlier
             .or_else(|| (self.variable)(name))
             .unwrap_or_default();
-        // A value that names itself twice doubles with every line.
+        // Without a limit, a value that refers to itself twice could double in size with every line.
         if value.len() > 4096 {
             Err("a ${ } stands for more than 4096 bytes")
         } else {

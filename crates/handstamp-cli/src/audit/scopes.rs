@@ -64,7 +64,7 @@ impl Scope {
     }
 
     fn with(&self, narrower: &Self) -> Self {
-        // What is missing belongs in a pool, or else as far out as a file has been named.
+        // A missing setting is reported for the pool, or else for the outermost scope that has a file.
         let place = if narrower.syntax == Syntax::Pool || self.file.is_empty() {
             narrower
         } else {
@@ -87,7 +87,7 @@ impl Scope {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Parent {
     Everywhere,
-    /// It is a folder's, which any pool or host may serve.
+    /// The scope is that of a folder, which any pool or virtual host may serve.
     AnyServer,
     Scope(usize),
 }
@@ -119,7 +119,7 @@ impl Scopes {
         self.narrower.len() - 1
     }
 
-    /// The same, unless one of that name is there already.
+    /// Works like `add`, but returns the existing scope if there is one with that name and syntax.
     pub(super) fn named(&mut self, name: Option<String>, file: &str, syntax: Syntax) -> usize {
         let is_it = |(parent, scope): &(Parent, Scope)| {
             (*parent, &scope.name, scope.syntax) == (Parent::Everywhere, &name, syntax)
@@ -128,7 +128,8 @@ impl Scopes {
         known.unwrap_or_else(|| self.add(Parent::Everywhere, name, file, syntax))
     }
 
-    /// The scopes that requests run in. With pools or Apache's files, none runs on php.ini alone.
+    /// Returns the effective settings of each scope that requests run in. If there are pools or Apache files,
+    /// php.ini is not a scope by itself.
     pub(super) fn all(&self) -> Vec<Scope> {
         let is_server = |(parent, scope): &&(Parent, Scope)| {
             *parent == Parent::Everywhere && scope.syntax != Syntax::Ini
@@ -143,7 +144,7 @@ impl Scopes {
         if is_alone {
             servers.push(self.everywhere.clone());
         }
-        // For each narrower scope, what it comes to. A parent stands before its children.
+        // Each narrower scope is merged with those around it. Parents come before their children in the list.
         let mut wholes: Vec<Vec<Scope>> = Vec::new();
         for (parent, scope) in &self.narrower {
             let outer = match parent {

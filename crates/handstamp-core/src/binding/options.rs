@@ -15,7 +15,10 @@ pub const REGISTER: &str = "handstamp-register";
 /// The parameter that makes a POST a refresh. Its value is the device's handle.
 pub const REFRESH: &str = "handstamp-refresh";
 
-/// How logins are bound to the browser's device. See `Config::bind_to_device`.
+/// The settings of device binding, which ties a login to a key that stays on the browser's device.
+///
+/// The browser regularly signs a challenge with that key to get a *proof*: a short-lived cookie without which the
+/// login's other cookies are not accepted. Pass these settings to `Config::bind_to_device`.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct DeviceBinding {
@@ -35,28 +38,31 @@ impl Default for DeviceBinding {
 }
 
 impl DeviceBinding {
-    /// The defaults.
+    /// Returns the default settings.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// How long one proof lasts, and so a copy of the cookies. Default: 600 s. Below 300 s, Chrome may
-    /// run out of the signatures that it allows a site.
+    /// Sets how long a proof lasts, which is also how long a thief can use a copy of the cookies. Default: 600 s.
+    ///
+    /// Below 300 s, Chrome may run out of the signatures that it allows a site, and lock users out.
     pub fn proof_life(mut self, life: Duration) -> Self {
         self.life = life;
         self
     }
 
-    /// Where the browser asks for a new proof. It must reach the layer. Chrome asks for no proof before
-    /// requests to this path or below it, so it must not be a page's. Default: `_handstamp` below the
-    /// cookie's path.
+    /// Sets the path at which the browser asks for a new proof. Default: `_handstamp` below the cookie's path.
+    ///
+    /// Requests to this path must reach the session layer. Do not serve pages at or below it, because Chrome
+    /// fetches no proof before it requests them.
     pub fn refresh_path(mut self, path: impl Into<String>) -> Self {
         self.refresh_path = Some(path.into());
         self
     }
 
-    /// Where the browser registers its key. Default: the refresh path, so that a browser which cannot
-    /// reach that is never bound.
+    /// Sets the path at which the browser registers its key. If you set it, you must set the refresh path too.
+    ///
+    /// Default: the refresh path, so that a browser which could never fetch a proof is never bound.
     pub fn registration_path(mut self, path: impl Into<String>) -> Self {
         self.registration_path = Some(path.into());
         self
@@ -74,7 +80,7 @@ pub struct Rules {
     pub registration_path: Option<String>,
     /// The cookie with the proof.
     pub cookie: CookieOptions,
-    /// The cookie which says that a request has been sent round once.
+    /// The cookie that marks a request as already redirected once for a proof, so that redirects cannot loop.
     pub retry_cookie: CookieOptions,
 }
 

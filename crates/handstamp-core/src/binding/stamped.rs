@@ -1,4 +1,4 @@
-//! Proofs and challenges. Each is a moment with a tag, so that neither needs to be stored.
+//! Proofs and challenges. Each is a signed timestamp, so neither needs to be stored.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use hmac::Mac;
@@ -12,14 +12,14 @@ const VERSION: u8 = 1;
 const TAG: usize = 9;
 const LEN: usize = 27;
 
-/// What a [`Stamped`] is for. One kind never passes for another.
+/// What a [`Stamped`] is for. The kind is signed too, so one kind is never accepted as another.
 #[derive(Debug, Clone, Copy)]
 pub enum Kind {
-    /// A proof, which ends at its moment.
+    /// A proof. Its timestamp is when it expires.
     Proof,
-    /// The challenge of a registration, which ends at its moment.
+    /// The challenge of a registration. Its timestamp is when it expires.
     Registration,
-    /// The challenge of a refresh, which was made at its moment.
+    /// The challenge of a refresh. Its timestamp is when it was made.
     Refresh,
 }
 
@@ -38,7 +38,7 @@ impl Kind {
 pub struct Stamped([u8; LEN]);
 
 impl Stamped {
-    /// The text of a new one.
+    /// Signs a timestamp, and returns the result as base64url text.
     pub fn mint(secret: &Secret, kind: Kind, moment: Millis) -> String {
         let mut bytes = [VERSION; LEN];
         bytes[1..TAG].copy_from_slice(&moment.to_be_bytes());
@@ -47,7 +47,7 @@ impl Stamped {
         URL_SAFE_NO_PAD.encode(bytes)
     }
 
-    /// Reads text that has the right shape. That says nothing of who made it.
+    /// Reads text that has the right shape. The signature is checked later, by [`moment`](Self::moment).
     pub fn parse(text: &[u8]) -> Option<Self> {
         let mut bytes = [0; LEN];
         let is_whole =
@@ -55,7 +55,7 @@ impl Stamped {
         (is_whole && bytes[0] == VERSION).then_some(Self(bytes))
     }
 
-    /// Its moment, if it was made with this secret as this kind.
+    /// Returns the timestamp, if it was signed with this secret and for this kind.
     pub fn moment(&self, secret: &Secret, kind: Kind) -> Option<Millis> {
         let mac = secret.mac(kind.purpose(), &self.0[..TAG]);
         mac.verify_truncated_left(&self.0[TAG..]).ok()?;

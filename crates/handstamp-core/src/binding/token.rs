@@ -8,7 +8,7 @@ use serde::{Deserialize, de::IgnoredAny};
 
 use crate::record::PublicKey;
 
-/// One with an RSA key of 8,192 bits is about 3,400 bytes long.
+/// This leaves room for a token with an RSA key of 8,192 bits, which is about 3,400 bytes long.
 const MAX_LENGTH: usize = 4096;
 
 #[derive(Deserialize, Clone, Copy)]
@@ -53,7 +53,7 @@ fn decode(text: impl AsRef<[u8]>) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(text).ok()
 }
 
-/// A header's value without its quotes. The draft has them, and Chromium has not.
+/// Strips the quotes from a header's value. The draft standard has them, but Chromium sends none.
 pub fn unquoted(text: &[u8]) -> &[u8] {
     let inner = text
         .strip_prefix(b"\"")
@@ -78,7 +78,7 @@ impl<'a> Token<'a> {
         (token.header.typ == "dbsc+jwt" && token.header.crit.is_none()).then_some(token)
     }
 
-    /// The key that it brings. Only a registration may believe in that.
+    /// Returns the public key in the token itself. Only a registration may trust it; a refresh uses the stored key.
     pub fn own_key(&self) -> Option<PublicKey> {
         match self.header.jwk.as_ref()? {
             Jwk::Curve { crv, x, y } if crv == "P-256" => {
@@ -90,7 +90,7 @@ impl<'a> Token<'a> {
         }
     }
 
-    /// Its challenge, if this key has signed it.
+    /// Returns the token's challenge, if the token was signed with this key.
     pub fn challenge_signed_by(&self, key: &PublicKey) -> Option<&str> {
         let (message, signature) = (self.signed, &self.signature);
         let verified =

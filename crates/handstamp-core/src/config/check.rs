@@ -131,7 +131,7 @@ impl Settings {
         Ok(settings)
     }
 
-    /// What works, but is unlikely to be meant.
+    /// Describes the settings that are valid, but probably not what the operator meant.
     pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
         let is_short = |rules: &binding::Rules| rules.life < 300_000;
         let proofs = self.binding.as_ref().is_some_and(is_short).then_some(
@@ -161,7 +161,7 @@ impl Settings {
         ))
     }
 
-    /// The token, the ID and the variables share forms and queries.
+    /// The CSRF token, the ID and the variables go into the same forms and queries, so their names must differ.
     fn check_parameters(&self) -> Result<(), ConfigError> {
         let mut names = vec![&self.csrf.name];
         let id = self.carriers.urls.iter().map(|rules| &rules.name);

@@ -15,7 +15,7 @@ use crate::{
 
 /// Every setting of a session manager. The defaults are the secure ones.
 ///
-/// Nothing is checked until the manager is built, which fails with the reason.
+/// The settings are checked when the manager is built. A bad one makes that fail, with the reason.
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct Config {
@@ -43,27 +43,33 @@ pub struct Config {
 }
 
 impl Config {
-    /// The defaults.
+    /// Returns the default settings.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// How long an old ID or key keeps working once the new one has come back. Default: 300 s, or a
-    /// third of a shorter renewal interval.
+    /// Sets the grace period: how long an old ID or remember-me key keeps working after the browser has first sent
+    /// the new one, so that requests under way do not fail.
+    ///
+    /// Default: 300 s, or a third of the renewal interval if that is shorter.
     pub fn grace(mut self, grace: Duration) -> Self {
         self.grace = Some(grace);
         self
     }
 
-    /// Times grace from the sending of a new ID or key, not from its return. An old one then stops
-    /// working sooner, but a browser that misses the reply and pauses for one grace is logged out.
+    /// Starts the grace period when a new ID or key is sent, instead of when the browser first sends it back.
+    ///
+    /// The old one then stops working sooner, but a browser that misses the reply and pauses for one grace period
+    /// is logged out.
     pub fn fixed_deadline(mut self) -> Self {
         self.fixed_deadline = true;
         self
     }
 
-    /// How often the ID changes by itself; it must exceed two graces. Zero turns that off, and with
-    /// it the detection of copied cookies. Default: 15 min, or three times a longer grace.
+    /// Sets how often the session ID changes automatically. The interval must exceed two grace periods. Zero turns
+    /// renewal off, and with it the detection of copied session cookies.
+    ///
+    /// Default: 15 min, or three grace periods if that is longer.
     pub fn renew_every(mut self, interval: Duration) -> Self {
         self.renew = Some(interval);
         self
@@ -75,114 +81,125 @@ impl Config {
         self
     }
 
-    /// Ends a session this long after its start or login, however busy. Default: 12 h.
+    /// Ends a session this long after it started or the user last logged in, however active it is. Default: 12 h.
     pub fn absolute_timeout(mut self, limit: Duration) -> Self {
         self.absolute = Some(limit);
         self
     }
 
-    /// How long after a login its remember-me keys work. Default: 30 days.
+    /// Sets how long remember-me keys work after the user logged in with credentials. Default: 30 days.
     pub fn remember_for(mut self, life: Duration) -> Self {
         self.remember = Some(life);
         self
     }
 
-    /// The answer to a copied cookie. Default: end all of the user's sessions.
+    /// Sets what happens when a stolen cookie is detected. Default: [`TheftResponse::EndAllSessions`].
     pub fn on_theft(mut self, response: TheftResponse) -> Self {
         self.on_theft = response;
         self
     }
 
-    /// Binds each login to its browser's device, where the browser can do that. A copy of its cookies
-    /// then stops working within ten minutes. It needs HTTPS. Default: off.
+    /// Binds each login to its browser's device, if the browser supports that. It needs HTTPS. Default: off.
+    ///
+    /// A copy of the login's cookies then stops working within [`DeviceBinding::proof_life`], which is ten minutes
+    /// by default.
     #[cfg(feature = "device-binding")]
     pub fn bind_to_device(mut self, options: DeviceBinding) -> Self {
         self.binding = Some(options);
         self
     }
 
-    /// Caps each user's logins. Those that are only remembered make way first, and never cause a
-    /// refusal. Default: no cap.
+    /// Limits how many logins one user may have at a time. Default: no cap.
+    ///
+    /// Logins that have only a remember-me key, and no live session, are ended first and never cause a refusal.
     pub fn max_sessions_per_user(mut self, max: usize, at_cap: AtCap) -> Self {
         self.limits.per_user = Some((max, at_cap));
         self
     }
 
-    /// How long incidents are kept, and how many. Default: 30 days, 1,000.
+    /// Sets how long the records of detected thefts are kept, and how many. Default: 30 days, 1,000.
     pub fn keep_incidents(mut self, life: Duration, max: usize) -> Self {
         self.limits.incident_life = life;
         self.limits.incidents = max;
         self
     }
 
-    /// The most bytes of data in a session. Default: 32 MiB.
+    /// Limits the size of one session's data. A request that exceeds it gets 413. Default: 32 MiB.
     pub fn max_session_size(mut self, bytes: usize) -> Self {
         self.limits.size = bytes;
         self
     }
 
-    /// The most different IDs that are judged for one request. Default: 16.
+    /// Limits how many different session IDs, or remember-me keys, one request may bring, since each is looked up
+    /// in the store. A request with more gets 400. Default: 16.
     pub fn max_cookies(mut self, count: usize) -> Self {
         self.limits.cookies = count;
         self
     }
 
-    /// How long a request waits for a session's lock before it gets 503. Default: 10 s.
+    /// Sets how long a request waits for a session's lock before it gets 503. Default: 10 s.
     pub fn lock_wait(mut self, wait: Duration) -> Self {
         self.limits.lock_wait = wait;
         self
     }
 
-    /// The most requests that wait for one session's lock in one process. Default: 1,024.
+    /// Limits how many requests in one process wait for the same session's lock. Further ones get 503 at once.
+    /// Default: 1,024.
     pub fn max_waiters(mut self, count: usize) -> Self {
         self.limits.waiters = count;
         self
     }
 
-    /// How long a lock outlives a dead process. A living one extends it. Default: 5 s.
+    /// Sets how long a session stays locked after the process that holds the lock has died. A running process keeps
+    /// extending this time. Default: 5 s.
     pub fn lock_lease(mut self, lease: Duration) -> Self {
         self.limits.lease = lease;
         self
     }
 
-    /// How long one store call may take before the request gets 503. Default: 2 s.
+    /// Sets how long one call to the store may take before the request gets 503. Default: 2 s.
     pub fn store_timeout(mut self, timeout: Duration) -> Self {
         self.limits.store_timeout = timeout;
         self
     }
 
-    /// How often garbage is collected in the background; zero for never. Default: 60 s.
+    /// Sets how often a background task deletes expired records. Zero turns that off; sessions still expire on
+    /// time. Default: 60 s.
     pub fn gc_every(mut self, interval: Duration) -> Self {
         self.limits.gc_every = interval;
         self
     }
 
-    /// How often a task that awaits the end of a session asks the store. Default: 1 s.
+    /// Sets how often `Session::ended` asks the store whether the session has ended. Default: 1 s.
     pub fn watch_every(mut self, interval: Duration) -> Self {
         self.limits.watch_every = interval;
         self
     }
 
-    /// The session cookie. The remember-me cookie has the same scope.
+    /// Sets the session cookie's name and attributes. The remember-me cookie gets the same path and domain, and the
+    /// same name plus `-remember`.
     pub fn cookie(mut self, options: CookieOptions) -> Self {
         self.cookie = options;
         self
     }
 
-    /// For development over plain HTTP: drops `Secure`, and the default name's `__Host-` prefix.
+    /// Allows development over plain HTTP, by dropping `Secure` and the default name's `__Host-` prefix.
     pub fn insecure_http_for_development(mut self) -> Self {
         self.insecure_http = true;
         self
     }
 
-    /// Expires cookies with our name on every parent domain and path, whenever ours is set or comes
-    /// twice. A `__Host-` cookie cannot be planted and needs none of this.
+    /// Deletes cookies with the session cookie's name from every parent domain and path, where an attacker may have
+    /// planted one. This happens whenever the cookie is set, or comes twice in a request.
+    ///
+    /// A `__Host-` cookie, which is the default, cannot be planted and does not need this.
     pub fn clean_planted_cookies(mut self) -> Self {
         self.clean_planted = true;
         self
     }
 
-    /// Caching of replies that used the session and set no `Cache-Control` of their own.
+    /// Sets the caching of replies that used the session and have no `Cache-Control` of their own. Default:
+    /// [`Cache::NoCache`].
     pub fn cache(mut self, mode: Cache) -> Self {
         self.cache = mode;
         self
@@ -194,47 +211,53 @@ impl Config {
         self
     }
 
-    /// CSRF protection. Default: on, for all unsafe methods.
+    /// Sets up CSRF protection. Default: on, for all unsafe methods and WebSocket handshakes.
     pub fn csrf(mut self, csrf: Csrf) -> Self {
         self.csrf = csrf;
         self
     }
 
-    /// The origin that browsers see, such as `https://app.example`. Default: taken from `Host`.
+    /// Sets the app's origin as browsers see it, such as `https://app.example`. Default: taken from `Host`.
     pub fn origin(mut self, origin: impl Into<String>) -> Self {
         self.origin = Some(origin.into());
         self
     }
 
-    /// Believes `X-Forwarded-For`, `-Host` and `-Proto` from this address or network, such as
+    /// Trusts `X-Forwarded-For`, `X-Forwarded-Host` and `X-Forwarded-Proto` from this address or network, such as
     /// `10.0.0.0/8`. Call it once for each.
     pub fn trusted_proxy(mut self, network: impl Into<String>) -> Self {
         self.proxies.push(network.into());
         self
     }
 
-    /// Adds a variable to the links and forms of every HTML reply that lead to our own origin.
+    /// Adds a parameter to the links and forms that lead to the app's own origin, in every HTML reply.
     pub fn rewrite_variable(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.variables.push((name.into(), value.into()));
         self
     }
 
-    /// Carries the ID in links and forms for requests without our cookie. Such IDs end up in logs,
-    /// histories and shared links, and anyone can be handed one.
+    /// Carries the session ID in links and forms when a request has no session cookie.
+    ///
+    /// Such IDs leak into logs, browser histories and shared links, and an attacker can send a victim a link with
+    /// an ID that he knows.
     pub fn dangerous_id_in_urls(mut self, options: UrlIds) -> Self {
         self.url_ids = Some(options);
         self
     }
 
-    /// Neither reads nor sets cookies, which gives up `HttpOnly`, `SameSite` and remember-me.
+    /// Stops reading and setting cookies, so IDs must travel in a header or in URLs.
+    ///
+    /// This gives up `HttpOnly` and `SameSite`. Remember-me keys then work only with
+    /// [`id_header`](Self::id_header).
     pub fn dangerous_disable_cookies(mut self) -> Self {
         self.no_cookies = true;
         self
     }
 
-    /// Lets API clients carry the ID in this header. A request that has it, even empty, is sent new
-    /// IDs in the same header, and its cookies are ignored. `Bearer` may stand before the ID. A
-    /// remember-me key travels in the header of this name plus `-remember`.
+    /// Lets API clients carry the session ID in this header, with or without `Bearer` before it.
+    ///
+    /// If a request has the header, even with an empty value, its cookies are ignored and new IDs are sent in the
+    /// same header. A remember-me key travels in the header of this name plus `-remember`.
     pub fn id_header(mut self, name: impl Into<String>) -> Self {
         self.id_header = Some(name.into());
         self

@@ -1,9 +1,9 @@
 //! Reading `Cookie` headers.
 
-/// Every value of the cookies with this name, in order.
+/// Returns every value of the cookies with this name, in order.
 ///
-/// It works on bytes and splits at every `;`, as browsers join them, so that no neighbour can hide
-/// or spoil ours: not with a stray quote, nor with text that is not ASCII.
+/// It works on bytes and splits at every `;`, as browsers join them. So another cookie cannot hide or spoil ours
+/// with a stray quote, or with text that is not ASCII.
 pub fn values<'a>(
     headers: impl IntoIterator<Item = &'a http::HeaderValue>,
     name: &'a str,

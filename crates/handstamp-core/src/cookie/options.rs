@@ -19,18 +19,18 @@ const ENCODED: &AsciiSet = &NON_ALPHANUMERIC
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SameSite {
-    /// Never.
+    /// The cookie is never sent with such a request.
     Strict,
-    /// Only when it navigates to a page with a safe method, as by a link.
+    /// The cookie is sent only when the browser navigates to a page with a safe method, as by a link.
     Lax,
-    /// Always. Needs `Secure`.
+    /// The cookie is always sent. This needs `Secure`.
     None,
 }
 
-/// A cookie's name and attributes: for the session cookie, or for one of the app's own.
+/// A cookie's name and attributes, for the session cookie or for one of the app's own.
 ///
-/// The defaults are `Secure`, `HttpOnly`, `SameSite=Lax`, `Path=/`, no domain, and a life that ends
-/// with the browser.
+/// The defaults are `Secure`, `HttpOnly`, `SameSite=Lax`, `Path=/` and no domain. By default the cookie lasts until
+/// the browser is closed.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[must_use]
 pub struct CookieOptions {
@@ -60,12 +60,12 @@ impl Default for CookieOptions {
 }
 
 impl CookieOptions {
-    /// The defaults, for the session cookie.
+    /// Returns the default options for the session cookie.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// The defaults, under this name.
+    /// Returns the default options for a cookie with this name.
     pub fn named(name: impl Into<String>) -> Self {
         Self::new().with_name(name)
     }
@@ -76,7 +76,8 @@ impl CookieOptions {
         self
     }
 
-    /// Lets the cookie outlive the browser, for up to 400 days from each time it is set.
+    /// Makes the cookie last this long each time it is set, even if the browser is closed. A lifetime over 400 days
+    /// is cut to that, as browsers do.
     pub fn with_lifetime(mut self, lifetime: Duration) -> Self {
         self.lifetime = Some(lifetime.min(MAX_LIFETIME));
         self
@@ -124,7 +125,8 @@ impl CookieOptions {
         self
     }
 
-    /// The name. Unless one was set, it is `sid` with the strongest prefix that the scope allows.
+    /// Returns the name. If none was set, it is `__Host-sid`; or `__Secure-sid` if the cookie has a domain or a
+    /// path other than `/`; or `sid` if it is not `Secure`.
     pub fn name(&self) -> &str {
         match &self.name {
             Some(name) => name,
@@ -134,7 +136,7 @@ impl CookieOptions {
         }
     }
 
-    /// The lifetime, or `None` if the cookie ends with the browser.
+    /// Returns the lifetime, or `None` if the cookie lasts until the browser is closed.
     pub fn lifetime(&self) -> Option<Duration> {
         self.lifetime
     }
@@ -169,12 +171,13 @@ impl CookieOptions {
         self.partitioned
     }
 
-    /// A `Set-Cookie` value for any text, percent-encoded.
+    /// Returns a `Set-Cookie` value that sets the cookie to this text, percent-encoded. It fails if the options are
+    /// invalid, or if the name and the encoded text exceed 4,096 bytes.
     pub fn set(&self, value: &str) -> Result<HeaderValue, ConfigError> {
         self.set_raw(&utf8_percent_encode(value, ENCODED).to_string())
     }
 
-    /// A `Set-Cookie` value for text that is sent as it is, and refused if a cookie cannot hold it.
+    /// Works like [`set`](Self::set), but does not encode the text, and fails if a cookie cannot hold it.
     pub fn set_raw(&self, value: &str) -> Result<HeaderValue, ConfigError> {
         let name = self.name();
         if !value
@@ -194,12 +197,12 @@ impl CookieOptions {
         self.header(value, self.lifetime)
     }
 
-    /// A `Set-Cookie` value that deletes the cookie, with the attributes that set it.
+    /// Returns a `Set-Cookie` value that deletes the cookie. The options must be those that it was set with.
     pub fn delete(&self) -> Result<HeaderValue, ConfigError> {
         self.header("", Some(Duration::ZERO))
     }
 
-    /// The first cookie of this name in a request, percent-decoded.
+    /// Returns the first cookie of this name in a request's headers, percent-decoded.
     pub fn get(&self, request: &HeaderMap) -> Option<String> {
         let raw = self.get_raw(request)?;
         percent_decode(raw.as_bytes())
@@ -208,7 +211,7 @@ impl CookieOptions {
             .map(Into::into)
     }
 
-    /// The first cookie of this name in a request, as it came.
+    /// Returns the first cookie of this name in a request's headers, without decoding it.
     pub fn get_raw(&self, request: &HeaderMap) -> Option<String> {
         let raw = super::values(request.get_all(COOKIE), self.name()).next()?;
         String::from_utf8(raw.to_vec()).ok()
@@ -261,7 +264,7 @@ impl CookieOptions {
         }
     }
 
-    /// The same cookie in another scope.
+    /// Returns the same cookie with another domain and path. The name is fixed, since the default depends on both.
     pub(super) fn moved(&self, domain: Option<&str>, path: &str) -> Self {
         let moved = Self {
             domain: domain.map(Into::into),

@@ -14,35 +14,38 @@ use crate::{
     time::{LONGEST, Millis, millis},
 };
 
-/// How far into a request's body a token is looked for, unless that is set.
+/// The default for how many bytes of a request's body are searched for a token.
 pub const SCAN_LIMIT: usize = 2 << 20;
 
-/// What a request must show.
+/// What the CSRF check relies on. Under either policy, a request is refused if its `Sec-Fetch-Site` or `Origin`
+/// header shows that another origin started it, unless that origin is trusted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CsrfPolicy {
-    /// The browser's word on where it was started; a token only where there is no such word.
+    /// A token is needed only if those headers do not settle where the request started, or if it is a checked `GET`
+    /// or `HEAD` request. This is the default.
     Origin,
-    /// That word where there is one, and always a token.
+    /// A token is needed even if those headers show that the request started on the app's own origin.
     Token,
 }
 
-/// What happens to a request that fails the check.
+/// What happens to a request that fails the CSRF check.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnFailure {
     /// It gets 403, and its handler does not run.
     Reject,
-    /// It is logged, and its handler runs.
+    /// The failure is logged, and the handler runs anyway.
     LogOnly,
-    /// Its handler runs, and must look at the status.
+    /// Nothing is logged and the handler runs, so the handler must check `Session::csrf_status` itself.
     LeaveToHandler,
 }
 
-/// The settings of CSRF protection.
+/// The settings of CSRF protection. Pass them to `Config::csrf`.
 ///
-/// A route is a whole path such as `/hooks/pay`, or a path ending in `/*` for all below it. The
-/// longest route that matches decides.
+/// A route is a whole path in axum's syntax, such as `/hooks/pay` or `/users/{id}/hook`, or a path that ends in
+/// `/*` to cover everything below it. If several routes match, the most specific one decides: from left to right,
+/// fixed text beats a parameter, and a parameter beats a wildcard.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Csrf {
@@ -82,75 +85,78 @@ impl Default for Csrf {
 }
 
 impl Csrf {
-    /// The defaults: unsafe methods are checked by origin, and forms get a token in browsers that
-    /// may not state theirs.
+    /// Returns the defaults. Unsafe methods and WebSocket handshakes are checked by their origin, and forms get a
+    /// token only in browsers that send no `Sec-Fetch-Site`.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// What a request must show.
+    /// Sets whether a checked request always needs a token. Default: [`CsrfPolicy::Origin`].
     pub fn policy(mut self, policy: CsrfPolicy) -> Self {
         self.policy = policy;
         self
     }
 
-    /// Which requests are checked where no route says otherwise.
+    /// Sets which requests are checked, unless a [`route`](Self::route) says otherwise. Default: [`Protect::Post`].
     pub fn protect(mut self, protect: Protect) -> Self {
         self.protect = protect;
         self
     }
 
-    /// Which requests are checked on one route.
+    /// Sets which requests are checked on one route.
     pub fn route(mut self, route: impl Into<String>, protect: Protect) -> Self {
         self.routes.push((route.into(), protect));
         self
     }
 
-    /// Checks nothing on this route: for webhooks, payment returns and entry pages.
+    /// Turns the check off for this route, such as a webhook, a payment return or an entry page.
     pub fn exempt(self, route: impl Into<String>) -> Self {
         self.route(route, Protect::None)
     }
 
-    /// Exempts a route to which an identity provider posts, and lets such a request start a session.
-    /// It comes without the visitor's cookie, so the new session takes the place of any earlier one.
+    /// Exempts a single sign-on route to which an identity provider posts, and lets such a request start a session.
+    ///
+    /// The request comes without the visitor's cookie, so the new session's cookie overwrites any earlier one.
     pub fn sso_route(mut self, route: impl Into<String>) -> Self {
         let route = route.into();
         self.sso_routes.push(route.clone());
         self.exempt(route)
     }
 
-    /// Lets every request from this origin pass, such as `https://admin.example`. With
-    /// `https://*.app.example`, it is any subdomain, so all of them must be in your hands.
+    /// Lets every request from this origin pass, such as `https://admin.example`.
+    ///
+    /// `https://*.app.example` trusts every subdomain, so use it only if you control all of them.
     pub fn trusted_origin(mut self, origin: impl Into<String>) -> Self {
         self.origins.push(origin.into());
         self
     }
 
-    /// Gives tokens to forms and links that lead to this host too, such as `shop.example`.
+    /// Adds tokens to the forms and links that lead to this host too, such as `shop.example`. To accept requests
+    /// from there, use [`trusted_origin`](Self::trusted_origin).
     pub fn trusted_domain(mut self, host: impl Into<String>) -> Self {
         self.domains.push(host.into());
         self
     }
 
-    /// The name of the token's field, parameter and header. Default: `SESSCSRF`.
+    /// Sets the name of the token's form field, query parameter and request header. Default: `SESSCSRF`.
     pub fn token_name(mut self, name: impl Into<String>) -> Self {
         self.name = name.into();
         self
     }
 
-    /// How long a token works; zero for as long as its session. Default: 1 h.
+    /// Sets how long a token works. With zero, it works for as long as its session. Default: 1 h.
     pub fn token_life(mut self, life: Duration) -> Self {
         self.life = life;
         self
     }
 
-    /// How far into a request's body the token is looked for. Default: 2 MiB.
+    /// Sets how much of a request's body is searched for the token. Default: 2 MiB.
     pub fn scan_limit(mut self, bytes: usize) -> Self {
         self.scan_limit = bytes;
         self
     }
 
-    /// What happens to a request that fails. Default: 403.
+    /// Sets what happens to a request that fails the check. Default: [`OnFailure::Reject`].
     pub fn on_failure(mut self, on_failure: OnFailure) -> Self {
         self.on_failure = on_failure;
         self
@@ -162,7 +168,8 @@ impl Csrf {
         self
     }
 
-    /// Gives forms their field in every browser, and leaves it in the body for the handler.
+    /// Adds the token field to forms in every browser, and leaves it in the request's body. Turn this on if your
+    /// handlers pass the field to `Session::validate_csrf`.
     pub fn keep_field(mut self) -> Self {
         self.keep_field = true;
         self
@@ -175,7 +182,7 @@ impl Csrf {
     }
 }
 
-/// [`Csrf`], checked.
+/// A [`Csrf`] that has been checked.
 #[derive(Debug)]
 #[allow(missing_docs)]
 pub struct Rules {
@@ -191,7 +198,8 @@ pub struct Rules {
     pub on_failure: OnFailure,
     pub(crate) meta_tag: bool,
     pub(crate) rewrite: bool,
-    /// Whether something needs the field of every form. If not, it is only a stand-in for the browser's word.
+    /// Whether every form gets the token field and the field stays in the body. If not, it is added only for
+    /// browsers that send no `Sec-Fetch-Site`, and is removed before the handler runs.
     pub keeps_field: bool,
 }
 

@@ -1,12 +1,12 @@
-//! Taking the rewriter's field out of a request's body, so that an app gets what its page sent.
+//! Removes the token field that the rewriter added from a request's body, so that the app gets only its own fields.
 
 use memchr::memmem;
 
 use super::{form::Layout, token};
 
-/// No field of the rewriter's is longer, with its part's headers.
+/// The longest that a field of the rewriter's can be, including its multipart headers.
 const MAX_FIELD: usize = 1024;
-/// A script can join several forms, and each has a field.
+/// How many removed tokens are remembered. A script can merge several forms, each with its own field.
 const MAX_NOTED: usize = 8;
 
 /// How far a body is read before its handler runs, to learn the length that it will have.
@@ -17,8 +17,9 @@ pub struct Reach {
 }
 
 impl Reach {
-    /// The rewriter's field is its form's first, so an upload is held up only for a browser that is
-    /// likely to have one: its request has a cookie or an `Origin`, and no `Sec-Fetch-Site`.
+    /// Reading past a file delays an upload, and the rewriter's field is normally the first in its form. So files
+    /// are read past only if the request probably has that field: it has a cookie or `Origin`, and no
+    /// `Sec-Fetch-Site`.
     pub fn new(limit: usize, has_header: impl Fn(&'static str) -> bool) -> Self {
         Self {
             limit,
@@ -32,7 +33,7 @@ impl Reach {
 /// field at most, and its work is linear however the body is split.
 pub struct TokenFilter {
     layout: Layout,
-    /// The one name that is taken out, if not any.
+    /// If set, only fields of this name are removed.
     name: Option<String>,
     finder: memmem::Finder<'static>,
     /// The unfinished field from its separator on, or the last bytes of a long one.
@@ -40,7 +41,8 @@ pub struct TokenFilter {
     is_long: bool,
     /// Up to where `held` is known to hold no further separator.
     searched: usize,
-    /// The first field has no line break or `&` before it. One is made up, and these bytes are skipped.
+    /// The first field has no separator before it, so one is made up. This many of its bytes are still to be
+    /// dropped from the output.
     made_up: usize,
     read: usize,
     removed: usize,
@@ -68,7 +70,7 @@ impl TokenFilter {
         })
     }
 
-    /// Leaves fields of other names, which a layer further in may need.
+    /// Removes only fields of this name, since an inner session layer may need the others.
     #[must_use]
     pub fn only(mut self, name: &str) -> Self {
         self.name = Some(name.into());
@@ -121,7 +123,7 @@ impl TokenFilter {
         self.read <= reach.limit && !(self.layout.is_multipart && is_past)
     }
 
-    /// The length of a body that had this one, without what has been taken out so far.
+    /// Subtracts the bytes that have been removed so far from the body's original length.
     pub fn shorten(&self, length: u64) -> u64 {
         length.saturating_sub(self.removed as u64)
     }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use memchr::memmem;
 
-/// RFC 2046 allows no longer one, and each chunk costs a search as long as the boundary.
+/// RFC 2046 allows no longer boundary. The limit also bounds the bytes that are searched again for each chunk.
 const MAX_BOUNDARY: usize = 70;
 
 /// A field's name and value.
@@ -18,9 +18,9 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    /// `None` if this is not the type of a well-formed form.
+    /// Returns `None` unless this is a valid `Content-Type` of a form.
     pub(super) fn of(content_type: &[u8]) -> Option<Self> {
-        // Most bodies are no form, and this is cheaper than parsing.
+        // Most bodies are not forms, and this test is cheaper than parsing the type.
         let starts = |start: &[u8]| {
             (content_type.get(..start.len())).is_some_and(|own| own.eq_ignore_ascii_case(start))
         };
@@ -44,7 +44,7 @@ impl Layout {
         }
     }
 
-    /// Reads what stands between two separators. A file is no field.
+    /// Reads the field between two separators. It returns `None` for a file.
     pub(super) fn field<'a>(&self, bytes: &'a [u8]) -> Option<Field<'a>> {
         if self.is_multipart {
             part(bytes)

@@ -4,11 +4,11 @@ use percent_encoding::percent_decode_str;
 
 use crate::error::{ConfigError, invalid};
 
-/// Its texts are percent-decoded.
+/// One segment of a route. Its texts are percent-decoded.
 #[derive(Debug)]
 enum Segment {
     Text(String),
-    /// Anything but nothing, between these two.
+    /// Any non-empty text between this prefix and this suffix.
     Parameter(String, String),
     /// The rest of the path, of at least this length.
     Rest(usize),
@@ -55,7 +55,7 @@ impl Pattern {
         )
     }
 
-    /// Of two that match a path, the greater decides. As in a router, a text beats a parameter.
+    /// If two patterns match a path, the higher rank decides. As in a router, fixed text beats a parameter.
     pub(super) fn rank(&self) -> Vec<usize> {
         let rank = |segment: &Segment| match segment {
             Segment::Text(_) => usize::MAX,

@@ -5,17 +5,18 @@ use percent_encoding::percent_decode_str;
 use super::{TokenKind, pattern::Pattern};
 use crate::error::ConfigError;
 
-/// Which requests are checked.
+/// Which requests the CSRF check covers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Protect {
-    /// None.
+    /// No request is checked.
     None,
-    /// All unsafe methods, and WebSocket handshakes.
+    /// Requests with an unsafe method, such as `POST`, and WebSocket handshakes are checked.
     Post,
-    /// `GET` and `HEAD`. They always need a token, which links are given.
+    /// `GET` and `HEAD` requests are checked. Under either policy they need a token, unless they come from a
+    /// trusted origin. Tokens are added to the links in the app's pages.
     Get,
-    /// Both.
+    /// The requests of both `Post` and `Get` are checked.
     Both,
 }
 
@@ -31,7 +32,7 @@ impl Protect {
 #[derive(Debug)]
 pub(crate) struct Routes {
     default: Protect,
-    /// The most specific first, and of equals the last one given.
+    /// Sorted with the most specific first. Among equally specific ones, the last one given comes first.
     routes: Vec<(Pattern, Protect)>,
 }
 
@@ -60,7 +61,8 @@ impl Routes {
             return self.default.covers(kind);
         }
         let decoded = percent_decode_str(path).decode_utf8_lossy();
-        // A router that does not decode takes neither `/%68ooks/x` nor `/hooks%2Fx` for `/hooks/x`.
+        // A router that does not decode sends neither `/%68ooks/x` nor `/hooks%2Fx` to `/hooks/x`, so such a path
+        // is also checked as it is spelled.
         let disguises = |escape: &str| {
             let byte = escape
                 .get(..2)
@@ -85,7 +87,7 @@ impl Routes {
     }
 }
 
-/// The path as a web server that merges slashes and follows dots reads it.
+/// Returns the path as a web server reads it that merges slashes and resolves `.` and `..`.
 fn resolve(path: &str) -> String {
     let mut segments = Vec::new();
     for segment in path.split(['/', '\\']) {

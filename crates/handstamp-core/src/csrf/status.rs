@@ -8,15 +8,16 @@ use std::fmt;
 pub enum CsrfReason {
     /// `Sec-Fetch-Site` says that another origin started it.
     CrossSite,
-    /// `Origin` is not ours.
+    /// `Origin` is not the app's own origin.
     ForeignOrigin,
-    /// It needed a token and had none within reach.
+    /// The request needed a token, and none was found. A body is searched only up to
+    /// [`Csrf::scan_limit`](super::Csrf::scan_limit).
     TokenMissing,
-    /// Its token is not one of this session and kind.
+    /// The token does not belong to this session, or is of the wrong [`TokenKind`](super::TokenKind).
     TokenInvalid,
-    /// Its token is too old.
+    /// The token is older than [`Csrf::token_life`](super::Csrf::token_life).
     TokenExpired,
-    /// It has a token, but no session to check that against.
+    /// The request has a token, but no session to check it against.
     NoSession,
 }
 
@@ -34,7 +35,7 @@ impl CsrfReason {
     }
 }
 
-/// The setting that lets such a request through, if it was an honest one.
+/// Tells the operator which setting would let such a request through, in case it was legitimate.
 pub fn remedy(reason: CsrfReason) -> &'static str {
     match reason {
         CsrfReason::CrossSite => {
@@ -75,7 +76,7 @@ impl fmt::Display for CsrfReason {
     }
 }
 
-/// What the CSRF check made of a request.
+/// The result of the CSRF check for one request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CsrfStatus {

@@ -10,9 +10,9 @@ use crate::{
     time::Millis,
 };
 
-/// The version of a token that stays in a request's body.
+/// The version byte of a token that stays in a request's body.
 const PLAIN: u8 = 1;
-/// The version of one that is taken out again. Its nonce starts with a digest of its field's name.
+/// The version byte of a token that is removed from the body. Its nonce starts with a digest of its field's name.
 const REWRITERS: u8 = 2;
 const NONCE: usize = 9;
 const TAG: usize = 25;
@@ -22,13 +22,14 @@ pub(super) const TEXT_LEN: usize = LEN / 3 * 4;
 const JOINT: char = '.';
 const MAX_JOINED: usize = 8;
 
-/// What a token is good for. One kind never serves for the other, since links leak.
+/// Which requests a CSRF token is valid for. One kind is never accepted as the other, because a token in a link can
+/// leak into logs and histories.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TokenKind {
-    /// Links and `GET` forms.
+    /// The token is for links and `GET` forms.
     Get,
-    /// Unsafe methods and WebSocket handshakes.
+    /// The token is for unsafe methods and WebSocket handshakes.
     Post,
 }
 
@@ -100,8 +101,8 @@ fn decode(token: &str) -> Option<[u8; LEN]> {
     fits.then_some(bytes)
 }
 
-/// Whether a field is one that the rewriter added. Its tag is not looked at: the field must go even
-/// if its session has ended.
+/// Whether a field is one that the rewriter added. The signature is not checked, because the field must be removed
+/// even if its session has ended.
 pub fn is_rewriters(name: &str, value: &str) -> bool {
     value.split(JOINT).all(|token| {
         decode(token).is_some_and(|bytes| {

@@ -1,7 +1,7 @@
-//! Reading a link as it is spelled, to find its parts and where a parameter goes.
+//! Reads a link as it is written in the HTML, to find its parts and where a parameter can be added.
 
-/// The path and query of a link from the root that a URL parser would leave as it is. Most links are
-/// such, and parsing them costs more than reading the page.
+/// Splits a link that starts with `/` into path and query, if a URL parser would leave it unchanged. Most links are
+/// that simple, and parsing them all would cost more than reading the page.
 pub(super) fn plain_path_and_query(link: &str) -> Option<(&str, &str)> {
     let plain = |b: u8| {
         b.is_ascii_alphanumeric() || matches!(b, b'/' | b'-' | b'_' | b'.' | b'?' | b'=' | b'&')
@@ -45,7 +45,7 @@ pub(super) fn query_end(raw: &[u8]) -> Option<(usize, &'static str)> {
     Some((end?, if has_query { "&amp;" } else { "?" }))
 }
 
-/// The first byte that `raw` stands for, and how many bytes spell it.
+/// Decodes one character or character reference. Returns its first byte, and how many bytes of `raw` it takes up.
 fn first_char(raw: &[u8]) -> (u8, usize) {
     let run = |from: usize, accept: fn(&u8) -> bool| {
         let end = from + raw[from..].iter().take_while(|byte| accept(byte)).count();

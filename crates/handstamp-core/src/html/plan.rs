@@ -80,7 +80,8 @@ impl Plan {
         all.retain(|(name, _)| variables.iter().all(|(own, _)| own != name));
         all.extend_from_slice(variables);
         let kinds = [TokenKind::Post, TokenKind::Get].into_iter();
-        // A browser that says where this request started will say so of the form's too.
+        // A browser that sent `Sec-Fetch-Site` for this page will send it with the forms too, so they need no
+        // token.
         let has_tokens = csrf.rewrite && (csrf.keeps_field || request.fetch_site.is_none());
         let slots: Vec<_> = (kinds.filter(|&kind| has_tokens && csrf.routes.any(kind)))
             .map(Slot::Token)
@@ -104,7 +105,7 @@ impl Plan {
         &self.slots
     }
 
-    /// Whether this page surely has no place for any slot. Looking costs far less than reading it.
+    /// Whether the page certainly has no place for any slot. This quick search costs far less than parsing it.
     pub fn has_no_place_in(&self, page: &[u8]) -> bool {
         let is_form = |at: usize| {
             (page.get(at + 1..at + 5)).is_some_and(|name| name.eq_ignore_ascii_case(b"form"))
@@ -279,7 +280,7 @@ impl Plan {
     }
 }
 
-/// Text as ASCII that means the same in a quoted attribute in any of the encodings.
+/// Escapes text to ASCII, so that it means the same in a quoted attribute whatever the page's encoding.
 struct Escaped<'a>(&'a str);
 
 impl std::fmt::Display for Escaped<'_> {

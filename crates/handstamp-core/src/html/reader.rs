@@ -10,7 +10,7 @@ use super::{
     plan::{Place, Plan, Slot},
 };
 
-/// How far a form is held back to see whether it has the field already or can be sent elsewhere.
+/// How many bytes of a form are buffered to see whether it already has the field, or can be sent elsewhere.
 pub(super) const LOOKAHEAD: usize = 256 << 10;
 const HTML: &str = "http://www.w3.org/1999/xhtml";
 
@@ -54,7 +54,7 @@ pub(super) struct Reader {
     base: Option<Url>,
     form: Option<Form>,
     templates: usize,
-    /// Open scripts, text areas and the like whose text lol_html takes for markup.
+    /// The number of open scripts, text areas and the like whose text lol_html mistakes for markup.
     misread: usize,
     meta_due: bool,
 }
@@ -131,7 +131,7 @@ impl Reader {
         let Some(href) = attribute(element, "href") else {
             return;
         };
-        // Where a browser's base is in doubt, only a URL that names its host counts as ours.
+        // If it is unclear which base the browser will use, no relative URL may count as ours and get a token.
         let nowhere = || Url::parse(&format!("{}://base.invalid", self.plan.page.scheme())).ok();
         self.base = self
             .plan
@@ -152,7 +152,7 @@ impl Reader {
         misread
     }
 
-    /// Any other end tag may be part of the text, whose end is then unknown.
+    /// Only the element's own end tag counts. Any other may be part of its text, so the text may go on.
     pub(super) fn text_end(&mut self, by_own_tag: bool) {
         self.misread = self.misread.saturating_sub(by_own_tag.into());
     }
@@ -213,13 +213,14 @@ impl Reader {
         true
     }
 
-    /// When a parent's end tag closes a form, the browser still adds later fields to it, up to a
-    /// `</form>` that lol_html no longer reports. After a foreign one, no form is safe.
+    /// When a parent's end tag closes a form, the browser still adds later fields to it, up to a `</form>` that
+    /// lol_html no longer reports. So a form that leads to another origin stays open here, or it could get a token.
     pub(super) fn form_end(&mut self, by_own_tag: bool) {
         self.form.take_if(|form| by_own_tag || !form.foreign);
     }
 
-    /// A control may be the field itself, or send its form to another place.
+    /// Checks an input or button, which may already have the field's name, or send its form elsewhere by
+    /// `formaction`.
     pub(super) fn control(&mut self, element: &Element<'_, '_>) {
         if self.misread == 0 && self.form.as_ref().is_some_and(|form| form.open.is_some()) {
             let name = attribute(element, "name");
@@ -228,7 +229,7 @@ impl Reader {
         }
     }
 
-    /// Takes from the open form the field of this name, and those that may not go to this action.
+    /// Cancels the open form's added field of this name, and any whose value must not be sent to this action.
     fn withdraw(&mut self, element: &Element<'_, '_>, name: Option<&str>, action: Option<&str>) {
         let Some(open) = self.form.as_ref().and_then(|form| form.open) else {
             return;

@@ -8,9 +8,9 @@ use crate::cache::{self, Cache};
 /// Whether a reply's body can be rewritten.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Eligibility {
-    /// Yes. It names this encoding, if any.
+    /// It can. This is the encoding that its `Content-Type` names, if any.
     Html(Option<&'static Encoding>),
-    /// It would be, had it not been compressed first.
+    /// It is HTML, but has already been compressed.
     Compressed,
     /// No.
     No,
@@ -28,7 +28,7 @@ pub fn eligibility(status: StatusCode, headers: &HeaderMap, mode: Cache) -> Elig
         || status.is_informational()
         || matches!(status.as_u16(), 204 | 205 | 206 | 304)
         || headers.contains_key(header::CONTENT_RANGE)
-        // A saved file is the user's document, and may be passed on.
+        // A downloaded file may be passed on to others, so it must not contain a token or an ID.
         || starts(header::CONTENT_DISPOSITION, b"attachment")
         || cache::is_public(headers, mode)
     {

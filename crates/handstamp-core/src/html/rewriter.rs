@@ -22,9 +22,10 @@ use super::{
 };
 use crate::csrf::TokenKind;
 
-/// A tag or a nesting that needs more than this ends the rewriting; the rest passes as it is.
+/// If lol_html needs more memory than this for a tag or a nesting, the rest of the page is passed on unchanged.
 const MEMORY: usize = 8 << 20;
-/// lol_html copies all of a chunk that follows an unfinished tag, and counts that against its memory.
+/// Input is fed in pieces of this size, because lol_html copies a whole chunk that follows an unfinished tag, and
+/// counts that against its memory.
 const PIECE: usize = 64 << 10;
 const TEXT_ELEMENTS: &str = "script, textarea, style";
 
@@ -246,7 +247,7 @@ impl Rewriter {
         self.release(Release::All)
     }
 
-    /// Returns what is held back and goes on, for a page in which other text is about to follow.
+    /// Returns what is held back without ending the rewriting, for a caller that is about to send other text.
     pub fn drain(&mut self) -> Vec<u8> {
         lock(&self.parser.reader).stop_holding();
         self.release(Release::All)

@@ -25,17 +25,17 @@ pub enum Need {
     Record(Handle),
     /// This record, under its lock, until the intent is done.
     Lock(Handle),
-    /// The lock of this gate, until the intent is done.
+    /// The lock with this name, until the intent is done. It makes one user's logins take turns under the cap.
     Gate(Handle),
     /// The heads on this list.
     List(Owner),
-    /// The app's word on whether a key may restore this user.
+    /// The app's answer to whether a remember-me key may log this user back in.
     Consent(String),
     /// Random bytes.
     Randomness,
 }
 
-/// The app's word on a restore.
+/// The app's answer to whether a remember-me key may log its user back in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Consent {
     /// It may go ahead.
@@ -47,7 +47,7 @@ pub enum Consent {
 /// Random bytes for one intent.
 #[derive(Clone)]
 pub struct Randomness {
-    /// For a session that a key starts, or for the tie of a login.
+    /// The secret of a session that a key starts, or of a login's device binding.
     pub session: Secret,
     /// For a new key.
     pub key: Seed,
@@ -58,7 +58,7 @@ pub struct Randomness {
 /// A record as it was last read or written.
 #[derive(Clone)]
 pub struct Entry {
-    /// The store's name for that write.
+    /// The revision that was read or written. An update names it, so that it cannot undo another write.
     pub revision: u64,
     /// The head.
     pub record: Result<Record, FormatError>,
@@ -95,11 +95,11 @@ pub struct Caller {
     pub by_cookie: bool,
     /// Whether they travel in headers.
     pub by_header: bool,
-    /// Whether `SameSite` may have kept cookies from it.
+    /// Whether `SameSite` may have made the browser leave our cookies out.
     pub may_lack_cookies: bool,
     /// Whether it came to a route for single sign-on.
     pub is_sso: bool,
-    /// Whether it does not count as activity, and uses no key.
+    /// Whether it is passive: it does not count as activity, and restores no session from a key.
     pub is_passive: bool,
     /// How far it has got.
     pub phase: Phase,
@@ -162,7 +162,7 @@ pub struct Facts {
     pub locked: Vec<Handle>,
     /// The records that this intent has added.
     pub created: Vec<Handle>,
-    /// The app's word on a restore.
+    /// The app's answer about a restore, once it has been asked.
     pub consent: Option<Consent>,
     /// Random bytes.
     pub randomness: Option<Box<Randomness>>,
@@ -172,7 +172,7 @@ pub struct Facts {
 }
 
 impl Facts {
-    /// No more than the request.
+    /// Starts with the facts of the request alone. The rules ask for the rest as they need it.
     pub fn new(settings: Arc<Settings>, caller: Caller, arrived: Millis) -> Self {
         Self {
             settings,
@@ -229,7 +229,7 @@ impl Facts {
 
     /// Adds the readable heads on a list.
     pub fn learn_list(&mut self, owner: Owner, mut heads: Vec<(Handle, Record)>) {
-        // A store that mixes its lists up must not cost another user their sessions.
+        // If a faulty store returns another user's records, the rules must not end them.
         heads.retain(|(_, record)| record.user().is_none_or(|user| list_of(user) == owner));
         self.lists.push((owner, heads));
     }
@@ -272,7 +272,7 @@ impl Facts {
         known.map(|(_, heads)| &heads[..]).ok_or(Need::List(owner))
     }
 
-    /// The step that changes a record as these facts have it.
+    /// Makes the step that updates a record, provided that it is still at the revision in these facts.
     pub(crate) fn update(
         &self,
         handle: Handle,

@@ -14,7 +14,7 @@ use crate::{
 pub enum Intent {
     /// Find the request's session by its IDs.
     Open(Activity),
-    /// Try the request's remember-me key, since it has no session for this reason.
+    /// Try the request's remember-me key. The value says why its IDs opened no session.
     Restore(Option<Absence>),
     /// Count the request as activity.
     Touch(Held),
@@ -22,13 +22,13 @@ pub enum Intent {
     Write(Held, Bytes),
     /// Store a change that sends a cookie.
     Save(Box<Save>),
-    /// The same, once the request's keys have been weighed.
+    /// The second half of `Save`, which runs after `WeighKeys`.
     SaveWeighed(Box<Save>),
-    /// Answer those of the request's keys that show a theft, since their cookie is about to go.
+    /// Check the request's keys for signs of theft, before the reply clears or overwrites their cookie.
     WeighKeys,
     /// Decide on the cookies that the reply carries.
     Reply(Box<Reply>),
-    /// The second half of that: the remember-me key.
+    /// The second half of `Reply`, which decides on the remember-me key.
     ReplyKey(Box<Reply>),
     /// Give a remember-me key the limits of its login.
     Limit(Handle, OwnLimits),
@@ -36,7 +36,7 @@ pub enum Intent {
     LogOut(Option<Handle>, Tombstone),
     /// End all of this user's logins but that of this session.
     EndOthers(String, Option<Held>),
-    /// End the login that has this handle, or this session. With a user, only one of theirs.
+    /// End the login that has this handle or this session. If a user is given, the login must be that user's.
     Revoke(Handle, Option<String>),
     /// End records on a user's list.
     Sweep(Box<Sweep>),
@@ -85,7 +85,7 @@ pub enum Tombstone {
 pub struct Held {
     /// The session.
     pub handle: Handle,
-    /// The ID that opened it or was made for it. PHP can open one by name, without.
+    /// The ID that opened it or was made for it. There is none if PHP opened the session by its own session ID.
     pub id: Option<Id>,
     /// Whether a remember-me key opened it.
     pub by_key: bool,
@@ -113,11 +113,11 @@ pub enum Outgoing {
 /// Where an outgoing credential is from.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Source {
-    /// Nothing can have superseded it.
+    /// Nothing can have superseded it, so it is sent without another check.
     Checked,
-    /// It was made before the handler was done.
+    /// It was made before the handler was done, so it must be checked again.
     Early,
-    /// It answers this key.
+    /// It is sent in response to this remember-me key, and must be checked again.
     Key(Id),
 }
 
@@ -150,7 +150,7 @@ pub struct Save {
     pub data: Bytes,
     /// What the app asked for.
     pub change: Change,
-    /// For the new session. Tokens may have been made from it already.
+    /// The secret and locator of the new session. CSRF tokens may already have been signed with that secret.
     pub seed: Seed,
 }
 
@@ -163,7 +163,8 @@ pub struct Change {
     pub user: User,
     /// For its remember-me key.
     pub remember: Remember,
-    /// For its limits. They come only with a replacement, since a record is listed for its life.
+    /// For its limits. New limits need a replacement, because a record's time on its user's list is fixed when it
+    /// is created.
     pub limits: OwnLimits,
 }
 
@@ -184,26 +185,26 @@ pub enum Replace {
     Yes,
     /// By PHP's `session_regenerate_id()`, which may be a login that we cannot see.
     Regenerate,
-    /// The same, and nothing is left of the old one.
+    /// Like `Regenerate`, but the old ID stops working at once and the old data is deleted.
     RegenerateAndDelete,
 }
 
 /// Whose the session is to be.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub enum User {
-    /// Whose it is.
+    /// The user stays the same.
     #[default]
     AsIs,
-    /// This user's, who has given credentials or for whom the app vouches.
+    /// This user is logged in, either with credentials or on the app's word.
     LogIn(Identity),
-    /// Nobody's.
+    /// The session has no user afterwards.
     Nobody,
 }
 
 /// Whether the browser is to have a remember-me key.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Remember {
-    /// If it has one.
+    /// The app has not said, so a browser that has a key stays remembered.
     #[default]
     AsIs,
     /// Yes.
@@ -212,7 +213,7 @@ pub enum Remember {
     No,
 }
 
-/// An ending of several records on one user's list.
+/// A request to end several records on one user's list.
 #[derive(Debug, Clone)]
 pub struct Sweep {
     /// The list.
@@ -249,7 +250,7 @@ impl Sweep {
 pub enum Scope {
     /// All.
     User,
-    /// All but this session, and the keys that it was given and has not spent.
+    /// All but this session, and the keys that were issued to it and have not restored a session yet.
     AllBut(Handle),
     /// Those of one login.
     Login(LoginId, Extent),
@@ -268,7 +269,7 @@ impl Scope {
 pub enum Extent {
     /// All of it.
     Whole,
-    /// What new credentials outdate: all but this session and those that have replaced it.
+    /// What a second login with credentials outdates: all but this session and those that have replaced it.
     OutdatedBy(Handle),
 }
 
@@ -277,8 +278,8 @@ pub enum Extent {
 pub enum Fate {
     /// As a tombstone that says this.
     Tombstone(Absence),
-    /// As a session whose rival has gone on. Showing its ID from this moment on is theft.
+    /// As a session that lost to another successor of the same session. From this time on, its ID counts as theft.
     Rival(Millis),
-    /// As a key or a leftover whose login goes on without it. It opens nothing, and is still evidence.
+    /// As a key or a leftover whose login goes on without it. It opens nothing, but stays as evidence of theft.
     Retired,
 }

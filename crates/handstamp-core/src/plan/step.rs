@@ -27,11 +27,11 @@ pub enum Step {
     Update(Update),
     /// Remove a record.
     Delete(Handle),
-    /// Take all of these steps. If one does not succeed, remove what the others have created.
+    /// Take all of these steps. If one fails, delete the records that the others have created.
     Together(Vec<Step>),
     /// Decide and carry out another intent.
     Run(Intent),
-    /// Store an incident, and announce it after the last step. Failing to does not stop the plan.
+    /// Store an incident, and announce it after the last step. The plan goes on even if storing fails.
     Keep(Handle, Box<Report>, Vec<Summary>),
     /// Tell the app and the operator.
     Tell(Notice),
@@ -43,9 +43,9 @@ pub enum Step {
     SendId(Outgoing),
     /// The reply does this to the remember-me cookie.
     SendKey(Outgoing),
-    /// Count a live session as ended.
+    /// Add one to the count of ended sessions.
     CountSession,
-    /// Count a working key as ended.
+    /// Add one to the count of ended keys.
     CountKey,
 }
 
@@ -85,19 +85,19 @@ pub enum Then {
 /// Why a request fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Refusal {
-    /// It has more IDs than are judged.
+    /// It has more IDs or keys than `Config::max_cookies` allows.
     TooManyCookies,
     /// Its user has as many logins as the cap allows.
     TooManyLogins,
     /// Its session is no longer the one that the browser holds.
     Ended,
-    /// It needs a cookie, and the reply has left.
+    /// It needs to set a cookie, but the reply has already been sent.
     ReplySent,
     /// Its proof has just run out.
     ProofExpired,
     /// Its proof ran out while a proxy held its body.
     ProofExpiredInUpload,
-    /// It may have left before the browser had its first proof.
+    /// It may have been sent before the browser got its first proof.
     ProofOnItsWay,
     /// Its browser could not reach us for a proof.
     ProofUnavailable,
@@ -159,7 +159,8 @@ impl Plan {
 }
 
 impl Step {
-    /// The request's session has ended under it. Its cookies could overwrite those of a later login.
+    /// The steps for a request whose session ended while it ran. Its reply sets no cookies, because they could
+    /// overwrite those of a later login.
     pub(crate) fn lose_session(why: Absence) -> Vec<Self> {
         vec![
             Self::HoldNothing(Some(why)),

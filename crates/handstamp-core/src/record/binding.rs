@@ -8,7 +8,7 @@ use crate::{
     time::Millis,
 };
 
-/// What ties a session or a key to a device. All records of a login have the same secret.
+/// The device binding of a session or a key. All records of a login share its secret.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Tie {
     /// Signs the proofs and the challenges.
@@ -26,7 +26,8 @@ pub enum TieStage {
     Confirmed(Millis),
 }
 
-/// The proof's cookie, as the settings were at the login. A PHP app has not set them yet at a refresh.
+/// The proof's cookie, as configured at the login. It is stored because a refresh is answered before a PHP app has
+/// applied its settings.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ProofCookie {
     /// The browser's name for the binding. A later one of this name replaces it.
@@ -49,7 +50,7 @@ pub enum PublicKey {
 /// The key that a browser has registered. It is created once, and its key never changes.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct DeviceRecord {
-    /// That of its [`Tie`].
+    /// The same secret as in the login's [`Tie`].
     pub secret: Secret,
     /// The key.
     pub key: PublicKey,

@@ -22,9 +22,10 @@ pub struct KeyRecord {
     pub keys: Generations,
     /// When the last sibling of the current generation was sent.
     pub last_sent: Millis,
-    /// The user. `by` says whether the key, or one that it was exchanged for, was given for credentials.
+    /// The user. `by` says whether this key, or one that it was exchanged for, was issued at a login with
+    /// credentials.
     pub identity: Identity,
-    /// Its login, unless that is named after this key.
+    /// The login that it belongs to, or `None` if the login is named after this key.
     pub joined: Option<LoginId>,
     /// The client that last used it.
     pub client: Client,
@@ -36,12 +37,12 @@ pub struct KeyRecord {
     pub next_number: u32,
     /// When it last opened that session.
     pub opened: Option<Millis>,
-    /// Set once its login has gone on without it: from when showing it is evidence.
+    /// Set once its login has gone on without it. From this time on, its use may be evidence of theft.
     pub retired: Option<Millis>,
-    /// Format 1 let a key be spent at once, and so overtake its predecessor on the way. This is
-    /// when the generation before the previous one was spent under that rule.
+    /// When the generation before the previous one was spent under format 1. That format let a key be spent at
+    /// once, so an honest request with that older key may still be on its way.
     pub overtaken: Millis,
-    /// Those of the sessions that it starts. They are stored after the rest, in format 3.
+    /// The limits of the sessions that it starts. They are stored after the rest, in format 3.
     #[serde(skip)]
     pub limits: OwnLimits,
     /// What ties it to a device. That is stored last, in format 4.
@@ -85,12 +86,12 @@ impl KeyRecord {
         self.joined.unwrap_or(LoginId::after(handle))
     }
 
-    /// When time ends it.
+    /// Returns when it expires.
     pub fn expires(&self, timing: &Timing) -> Millis {
         self.life.expires(timing.remember, timing.remember)
     }
 
-    /// Why it is no more than a tombstone, if so.
+    /// Returns why it has ended or expired, if it has.
     pub fn over(&self, at: Moment<'_>) -> Option<Absence> {
         self.life.over(self.expires(at.timing), at.now)
     }

@@ -20,11 +20,11 @@ pub struct SessionRecord {
     pub life: Lifespan,
     /// Its IDs.
     pub ids: Generations,
-    /// Whether the app has asked for a renewal that had to wait.
+    /// Whether the app has asked for a renewal that could not be made yet.
     pub renewal_asked: bool,
     /// The user, if any.
     pub identity: Option<Identity>,
-    /// Its login, unless this session began it. See [`login_id`](Self::login_id).
+    /// The login that it belongs to, or `None` if this session began it. See [`login_id`](Self::login_id).
     pub joined: Option<LoginId>,
     /// The last client that was written down.
     pub client: Client,
@@ -32,15 +32,15 @@ pub struct SessionRecord {
     pub predecessor: Option<Handle>,
     /// The remember-me key that it was given.
     pub key: Option<Handle>,
-    /// How far it has got with the browser, if it replaced a session of the same login.
+    /// Tracks whether the browser has received and kept this session, if it replaced one of the same login.
     pub delivery: Option<Generations>,
-    /// The key generation for which its requests still count as use.
+    /// Set while requests with this session's ID still count as use of the remember-me key's next generation.
     pub key_use: Option<KeyUse>,
-    /// How often a remember-me key was answered with its ID.
+    /// How often its ID was sent in reply to a remember-me key.
     pub handed_out: HandedOut,
     /// Set once it is the leftover of a replacement.
     pub replaced: Option<Replacement>,
-    /// Set if it was ended because a rival successor went on: from when showing its ID is theft.
+    /// Set if it was ended in favour of another successor of the same session. From this time on, its ID is theft.
     pub rival_from: Option<Millis>,
     /// Its own limits. They are stored after the rest, in format 3.
     #[serde(skip)]
@@ -55,13 +55,13 @@ pub struct SessionRecord {
 pub struct KeyUse {
     /// The generation that was current when the session started. Format 1 did not note it.
     pub generation: Option<u32>,
-    /// The key that last came along.
+    /// The key that the last such request brought beside the ID, if any.
     pub along: Option<Serial>,
-    /// From when a request proves more, even with that same key.
+    /// When the key's record must be read again, even if the request brings that same key.
     pub due: Millis,
 }
 
-/// How often a remember-me key was answered with a session's ID.
+/// How often a session's ID was sent in reply to a remember-me key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum HandedOut {
     /// Never.
@@ -88,9 +88,9 @@ pub struct Replacement {
     pub asker: Option<Serial>,
     /// Whether a reply with an ID of this session could still have been under way.
     pub contested: bool,
-    /// Whether the request had this session's user's credentials, and so was the owner's.
+    /// Whether its user replaced it by logging in again, which shows that the request was the owner's.
     pub by_login: bool,
-    /// Set if it opens no more and is there only as evidence: the reason that its ID is given.
+    /// Set if it no longer opens and stays only as evidence. A request with its ID is told this reason.
     pub emptied: Option<Absence>,
 }
 
@@ -122,8 +122,8 @@ impl SessionRecord {
         self.identity.as_ref().map(|identity| &identity.user[..])
     }
 
-    /// Its login. One that it began is named after its key, else after the session that it
-    /// replaced, else after itself. Format 1 records, which name no login, agree on that too.
+    /// Returns the ID of its login. A login that this session began is named after its key, or else after the
+    /// session that it replaced, or else after itself. The same rule works for format 1, which stores no login ID.
     pub fn login_id(&self, handle: Handle) -> LoginId {
         let origin = self.key.or(self.predecessor).unwrap_or(handle);
         self.joined.unwrap_or(LoginId::after(origin))
@@ -134,19 +134,20 @@ impl SessionRecord {
         Some(self.login_id(handle).handle(self.user()?))
     }
 
-    /// When time ends it.
+    /// Returns when it expires.
     pub fn expires(&self, timing: &Timing) -> Millis {
         self.life
             .expires(self.limits.idle(timing), self.limits.absolute(timing))
     }
 
-    /// Why it opens for no ID at all, if so.
+    /// Returns why no ID can open it any more, if that is so.
     pub fn over(&self, at: Moment<'_>) -> Option<Absence> {
         let over = self.life.over(self.expires(at.timing), at.now);
         over.or(self.replaced.and_then(|left| left.emptied))
     }
 
-    /// As [`over`](Self::over), for one who holds no ID to judge: a leftover closes with its grace.
+    /// Works like [`over`](Self::over), for callers with no ID to judge. A leftover counts as closed after its
+    /// grace.
     pub fn closed(&self, at: Moment<'_>) -> Option<Absence> {
         let is_past = self.replaced.is_some_and(|left| at.now >= left.until);
         self.over(at).or(is_past.then_some(Absence::Obsolete))

@@ -24,8 +24,8 @@ pub(super) fn note(session: &mut SessionRecord, facts: &Facts) {
     }
 }
 
-/// Why a request that has a session has lost it, if so. A leftover serves a request to its end, but
-/// not a connection that outlives its reply.
+/// Returns why a running request has lost its session, if it has. A leftover still serves a request until its
+/// reply. A connection that outlives the reply, such as a WebSocket, loses it when the grace period ends.
 pub fn loss(session: &SessionRecord, phase: Phase, at: Moment<'_>) -> Option<Absence> {
     if phase == Phase::Replied {
         session.closed(at)

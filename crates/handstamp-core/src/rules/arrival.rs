@@ -1,4 +1,4 @@
-//! What the arrival of a working ID proves. Mostly that is nothing, and nothing is written.
+//! What is recorded when a working ID arrives. Most requests show nothing new, and cause no write.
 
 use super::{
     activity, binding, key_use, rivals,

@@ -1,7 +1,7 @@
 //! When a login is bound to a device, and what a request without a proof gets.
 //!
-//! A credential of a bound login counts only beside a fresh proof. Without one it is as if it had not
-//! come: it opens nothing, ends nothing and accuses nobody.
+//! A credential of a bound login counts only together with a fresh proof. Without one it is ignored: it opens no
+//! session, ends none and raises no theft alarm.
 
 use crate::{
     binding::{Kind, Stamped},
@@ -21,9 +21,9 @@ const MAX_LISTS: usize = 4;
 /// What a request lacks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lack {
-    /// It may yet get one, or must be told that it cannot.
+    /// The request is refused, so that the browser can retry with a proof or learn why it cannot.
     Refused(Refusal),
-    /// It has none, and nothing suggests that it will.
+    /// It has no proof and is unlikely to get one, so it goes on without a session.
     Proof,
 }
 
@@ -48,7 +48,7 @@ fn device<'a>(tie: &Tie, facts: &'a Facts) -> Result<Option<&'a DeviceRecord>, N
     Ok(facts.record(tie.device())?.and_then(Record::as_device))
 }
 
-/// Since when the login needs proofs. A registration alone is not enough: its reply may not have worked.
+/// Returns since when the login needs proofs. Registering is not enough, as the browser may have missed the reply.
 fn confirmed(tie: &Tie, facts: &Facts) -> Result<Option<Millis>, Need> {
     Ok(match tie.stage {
         TieStage::Confirmed(since) => Some(since),
@@ -74,7 +74,7 @@ pub(super) fn lack(tie: Option<&Tie>, facts: &Facts) -> Result<Option<Lack>, Nee
     let is_recent = |moment| at.arrived < at.graces_after(moment, 1) || caller.is_upload();
     let refusal = match proof_end(tie, &caller.device.proofs) {
         _ if caller.device.had_outage => Refusal::ProofUnavailable,
-        // It has outlasted two proofs, and would outlast every other.
+        // This upload has already been retried and outlasted that proof too, so another retry would not help.
         Some(_) if caller.is_upload() && caller.device.was_retried => Refusal::Ended,
         Some(_) if caller.is_upload() && caller.by_cookie => Refusal::ProofExpiredInUpload,
         Some(end) if caller.by_cookie && is_recent(end) => Refusal::ProofExpired,
@@ -95,7 +95,7 @@ pub(super) fn answer(handle: Handle, lack: Lack) -> Plan {
     }
 }
 
-/// Brings the tie of an accepted credential up to date. One that no browser has taken up is dropped.
+/// Updates the binding of an accepted credential. An offer for which no browser registered in time is dropped.
 pub(super) fn note(
     own: &mut Option<Box<Tie>>,
     handle: Handle,
@@ -120,7 +120,7 @@ pub(super) fn note(
             let longest = timing.remember.saturating_add(timing.absolute);
             let confirmed = DeviceRecord {
                 confirmed: Some(facts.now),
-                // A PHP app's own spans were not known at the registration.
+                // At the registration, a PHP app's own time limits were not known yet.
                 expires: device.expires.max(facts.now.saturating_add(longest)),
                 ..device.clone()
             };
@@ -133,7 +133,7 @@ pub(super) fn note(
     Ok(steps)
 }
 
-/// Passes a change of a session's tie on to its key, so that a list shows a remembered login as it is.
+/// Copies a change of a session's binding to its key, so that lists show whether a remembered login is bound.
 pub(super) fn tell_key(
     before: &SessionRecord,
     after: &SessionRecord,
@@ -150,8 +150,8 @@ pub(super) fn tell_key(
     key.map(|key| facts.note(handle, told(key))).transpose()
 }
 
-/// The tie of a session that replaces `old`. Only credentials get an offer, and not even they can
-/// change the key of a login that has one.
+/// Returns the binding of a session that replaces `old`. Only a login with credentials is offered a new binding,
+/// and not if the same user's login is already bound.
 pub(super) fn of_successor(
     old: Option<&SessionRecord>,
     user: &User,
@@ -177,14 +177,14 @@ pub(super) fn of_successor(
     })))
 }
 
-/// Until when the device of this session may be needed: by its key, and by the last session of that.
+/// Returns until when the device's record may be needed: the end of the last session that this login could start.
 pub(super) fn needed_until(session: &SessionRecord, at: Moment<'_>) -> Millis {
     let login = (session.identity.as_ref()).map_or(at.now, |identity| identity.at);
     let last_start = (session.life.deadline).max(login.saturating_add(at.timing.remember));
     last_start.saturating_add(session.limits.absolute(at.timing))
 }
 
-/// Lets the device's record outlast a successor that keeps its tie, and lead to it.
+/// Updates the device's record for a new session, so that it lasts long enough and names the session's user list.
 pub(super) fn follow(session: &SessionRecord, facts: &Facts) -> Result<Option<Step>, Need> {
     let Some((tie, user)) = session.tie.as_ref().zip(session.user()) else {
         return Ok(None);

@@ -1,4 +1,4 @@
-//! The cap on logins per user. Logins of one user pass a gate in turn, so the count is exact.
+//! The cap on logins per user. One user's logins take turns on a lock, the *gate*, so the count is exact.
 
 use super::{given_up, logins};
 use crate::{
@@ -9,8 +9,8 @@ use crate::{
     settings::AtCap,
 };
 
-/// The steps that end what one more login displaces, or `None` if it is refused.
-/// `own` are this same browser's logins, which do not count against it.
+/// Returns the steps that end the logins which a new one displaces, or `None` if the new one is refused. `own` are
+/// this browser's earlier logins, which are not counted.
 pub(super) fn make_room(
     Identity { user, by, .. }: &Identity,
     own: &[LoginId],
@@ -41,7 +41,7 @@ pub(super) fn make_room(
         |login: &logins::Login<'_>| has_session(login) && !lost.iter().any(|&id| login.has(id));
     others.retain(|login| !login.is_assumed(at));
     others.retain(|login| !own.iter().any(|&id| login.has(id)));
-    // Those that are only remembered make way first, and never cause a refusal.
+    // Logins without a live session are ended first, and never cause a refusal.
     others.sort_by_cached_key(|login| (is_live(login), login.began()));
     others.truncate((others.len() + 1).saturating_sub(max));
     if at_cap == AtCap::RefuseNewest && others.iter().any(is_live) {

@@ -13,7 +13,7 @@ use crate::{
 /// How far a request's headers decide the check.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
-    /// All the way.
+    /// The headers alone decide it.
     Decided(CsrfStatus),
     /// It passes if it has a valid token of this kind.
     NeedsToken(TokenKind),
@@ -24,7 +24,7 @@ pub fn check(settings: &Settings, request: &Request) -> Outcome {
     let rules = &settings.csrf;
     let refuse = |reason| Outcome::Decided(CsrfStatus::Invalid(reason));
     let covers = |kind| rules.routes.covers(request.uri.path(), kind);
-    // A handshake reaches a GET handler too, so where only GET is protected it counts as one.
+    // A WebSocket handshake also reaches a GET handler, so it is checked as a GET where only GET is protected.
     let kind = if !request.method.is_safe() || (request.websocket && covers(TokenKind::Post)) {
         TokenKind::Post
     } else if matches!(request.method, Method::GET | Method::HEAD) {
@@ -44,15 +44,15 @@ pub fn check(settings: &Settings, request: &Request) -> Outcome {
     }
     let vouched = match (request.fetch_site, &request.origin) {
         (Some(FetchSite::Ours), _) => true,
-        // A sibling subdomain gets our `SameSite` cookies sent, and may be in other hands.
+        // This includes `same-site`: a sibling subdomain gets our cookies sent, and an attacker may control it.
         (Some(_), _) => return refuse(CsrfReason::CrossSite),
-        // Sandboxed frames and redirects say `null`, and so may our own pages.
+        // Sandboxed frames and redirects send `null`, but so may our own pages. A token must decide.
         (None, Some(origin)) if origin == "null" => false,
         (None, Some(_)) => match origin().zip(settings.site.origin(request)) {
             Some((theirs, ours)) if same_origin(&theirs, &ours) => true,
             _ => return refuse(CsrfReason::ForeignOrigin),
         },
-        // No browser's word and no cookie to ride on: a webhook or a script.
+        // With neither header and none of our cookies, it is a webhook or a script, and has no session to abuse.
         (None, None) => ![&settings.cookie, &settings.remember_cookie]
             .iter()
             .any(|cookie| has_cookie(settings, request, cookie.name())),
@@ -64,7 +64,8 @@ pub fn check(settings: &Settings, request: &Request) -> Outcome {
     }
 }
 
-/// Whether an app that checks tokens itself may go without one: the page had no field to send.
+/// Whether `Sec-Fetch-Site` may replace the token that an app checks itself. Under the `Origin` policy, the page
+/// may have been given no token field to send.
 pub fn stands_in_for_token(settings: &Settings, request: &Request, kind: TokenKind) -> bool {
     settings.csrf.policy == CsrfPolicy::Origin
         && kind == TokenKind::Post

@@ -11,11 +11,11 @@ use crate::{
     time::{Millis, Moment},
 };
 
-/// Bounds the passes over a list when logins keep coming. What they leave is on the list.
+/// Limits the passes over a list when new logins keep appearing. Any that remain can be seen and ended later.
 pub const MAX_PASSES: u8 = 8;
 
-/// Goes over a list until nothing in scope is open. A key or a replacement may start a session
-/// meanwhile, but lists it before it changes the record that this pass is ending.
+/// Ends the records in scope, and reads the list again until none is left. A racing restore or replacement lists
+/// its new session before it changes the record that is being ended, so the next pass finds that session.
 pub(super) fn sweep(sweep: &Sweep, facts: &Facts) -> Decision {
     let mut due = Vec::new();
     for login in logins::group(facts.list(sweep.list)?) {
@@ -31,7 +31,7 @@ pub(super) fn sweep(sweep: &Sweep, facts: &Facts) -> Decision {
     Ok(Plan::next(due, again.into()))
 }
 
-/// Keys go first and live sessions last: if this stops halfway, trying again finishes it.
+/// Keys end first and live sessions last, so that if this stops halfway, trying again finishes the job.
 fn due_in(login: &Login<'_>, sweep: &Sweep, at: Moment<'_>) -> Vec<Step> {
     let mut keys = login.keys.clone();
     let mut sessions = login.sessions.clone();
@@ -70,7 +70,7 @@ fn due_in(login: &Login<'_>, sweep: &Sweep, at: Moment<'_>) -> Vec<Step> {
     sessions.sort_by_key(|(_, session)| session.replaced.is_none());
     let end = |handle| Step::Run(Intent::End(handle, Fate::Tombstone(sweep.why)));
     let end_key = |(handle, _): (Handle, &KeyRecord)| match sweep.scope {
-        // Credentials have shown who the owner is, so an older key is no evidence against anyone.
+        // The user has just given her credentials, so an older key need not stay as evidence of theft.
         Scope::Login(_, Extent::OutdatedBy(_)) => Step::Delete(handle),
         _ => end(handle),
     };
@@ -79,8 +79,8 @@ fn due_in(login: &Login<'_>, sweep: &Sweep, at: Moment<'_>) -> Vec<Step> {
         .collect()
 }
 
-/// Whether a record is due in this pass of ending everyone's sessions, which `began` then. Later
-/// passes are for what a key or a replacement has started behind the scan, and spare new logins.
+/// Whether this pass of ending everyone's sessions, which started at `began`, must end the record. Later passes
+/// catch what a restore or a replacement started behind the scan, and spare new logins and anonymous sessions.
 pub fn is_due_for_all(record: &Record, pass: u8, began: Millis, at: Moment<'_>) -> bool {
     let (identity, over) = match record {
         Record::Session(session) => (
@@ -164,7 +164,7 @@ fn end_session(handle: Handle, session: &SessionRecord, fate: Fate, facts: &Fact
     })
 }
 
-/// What a session replaced ends with it. This finds one that is not on the same user's list.
+/// Finds a leftover that must end with this session, but that a sweep misses because it is not on the user's list.
 fn unlisted_leftover(session: &SessionRecord, facts: &Facts) -> Result<Option<Handle>, Need> {
     let may_be_open = facts.now < facts.at().graces_after(session.life.created, 1);
     let Some(handle) = session.predecessor.filter(|_| may_be_open) else {

@@ -1,4 +1,4 @@
-//! The answer to a credential that no longer works: as much as the evidence supports, and no more.
+//! What happens when a credential no longer works. A theft alarm is raised only if there is evidence of theft.
 
 use super::{
     logins::{self, Login},
@@ -18,7 +18,8 @@ use crate::{
 
 /// The answer to a request none of whose credentials works.
 pub(super) enum Answer {
-    /// These steps, and the most telling reason.
+    /// Take these steps. The reason is `Theft` if any credential showed one, and otherwise the first that was
+    /// found.
     Given(Vec<Step>, Option<Absence>),
     /// It may be a slow upload. It is refused, and nothing else happens.
     SlowUpload,
@@ -55,7 +56,7 @@ pub(super) fn answer_all(dead: &[(&Id, Verdict)], facts: &Facts) -> Result<Answe
     Ok(Answer::Given(steps, why))
 }
 
-/// Answers keys that show a theft although the request has a session, since their cookie is about to go.
+/// Checks the request's keys for theft even if it has a session, because the reply is about to drop their cookie.
 pub(super) fn weigh_keys(facts: &Facts) -> Decision {
     let mut steps = Vec::new();
     match verdict::judge_all(Cookie::Key, facts)? {
@@ -107,8 +108,8 @@ fn theft_shown(
     })
 }
 
-/// Whether a browser has surely kept this successor of `old`. Replacing it again and again, so that
-/// no one successor counts as kept, hides nothing for longer than two graces.
+/// Whether a browser must have saved this successor of `old`. Any activity two grace periods after the replacement
+/// counts too, so that a thief cannot hide by replacing the session again and again.
 fn is_kept(next: &SessionRecord, old: &SessionRecord, at: Moment<'_>) -> bool {
     let is_late = |until| next.life.active >= at.graces_after(until, 1);
     let is_kept = match next.delivery {
@@ -125,7 +126,7 @@ fn has_kept_another_key(login: &Login<'_>, handle: Handle, retired: &KeyRecord) 
     })
 }
 
-/// Format 1 did not follow a key after it was seen, but its session's activity tells as much.
+/// Format 1 did not record whether a key was kept, so the activity of the restored session is used instead.
 fn is_long_in_use(login: &Login<'_>, key: &KeyRecord, at: Moment<'_>) -> bool {
     login.sessions.iter().any(|(_, session)| {
         let by = session.identity.as_ref().map(|identity| identity.by);
@@ -134,8 +135,8 @@ fn is_long_in_use(login: &Login<'_>, key: &KeyRecord, at: Moment<'_>) -> bool {
     })
 }
 
-/// The browser may have been killed, so nobody is accused. It may also be a thief who has the
-/// successor, so that ends: for an ID its session, and for a key its login.
+/// Handles an obsolete credential without an alarm, since its browser may just have been killed. A thief may hold
+/// the successor all the same, so an ID's session or a key's whole login is ended.
 fn lapse(handle: Handle, record: &Record) -> Vec<Step> {
     let why = Absence::Obsolete;
     let mut steps = vec![Step::Tell(Notice::ObsoleteId(handle))];

@@ -1,6 +1,7 @@
-//! A browser that gives up a credential, by logging in or out, will never
-//! show it again. Its login ends then: a key must not bring the last user back, and a thief who has
-//! taken the login over must not be left alone with it.
+//! Ends the logins whose credentials a browser gives up by logging in or out.
+//!
+//! The browser will never send those credentials again. If the logins went on, an old key could bring the last user
+//! back, and a thief who had taken one over would never be noticed.
 
 use super::{
     binding, logins, unclaimed_key,
@@ -29,7 +30,7 @@ pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
         else {
             continue;
         };
-        // A theft has been answered as the settings say.
+        // A stolen key is left to the theft rules, which end only what `on_theft` says.
         if !matches!(
             judge_key(record, key, at),
             Verdict::Forged | Verdict::Obsolete(Doubt::Stolen)
@@ -102,9 +103,9 @@ pub(super) fn end_other_logins(
     Ok(shown.into_iter().map(end).collect())
 }
 
-/// Whether the request's credential was withdrawn by its own login within the last grace. An honest
-/// browser is getting a newer cookie, and a robbed one must come back with its evidence. So neither
-/// is given a new anonymous session.
+/// Whether the request must not get a new anonymous session, because its own login has just withdrawn its
+/// credential. The new cookie would overwrite either the successor that an honest browser is about to get, or the
+/// cookie with which a robbed owner will expose the thief.
 pub(super) fn must_keep_cookie(facts: &Facts) -> Result<bool, Need> {
     let at = facts.at();
     for id in facts

@@ -1,5 +1,7 @@
-//! The guard, which stands in front of a PHP app's own save handler. That handler keeps the data under
-//! PHP's ID, and a session of ours owns that ID. An ID without an owner can be adopted, once.
+//! The rules of the guard, which protects a PHP app that has its own save handler.
+//!
+//! That handler keeps the data under PHP's session ID, and one of our sessions owns that ID. An ID from before the
+//! guard has no owner, and can be adopted once.
 
 use crate::{
     id::{Handle, named_handle},
@@ -7,7 +9,7 @@ use crate::{
     time::{Millis, Moment},
 };
 
-/// How long marks and bars are kept. No browser keeps a cookie for longer.
+/// How long the records of [`mark`] and [`bar`] are kept. No browser keeps a cookie for longer.
 pub const MEMORY: Millis = 400 * 86_400_000;
 
 /// A stamp is this many hexadecimal digits, which are a hash of the characters before them.
@@ -15,10 +17,10 @@ const STAMP: usize = 6;
 const STAMPED: usize = 16;
 /// What must be left of an ID's randomness, in bits, if it is to be stamped.
 const MIN_BITS: usize = 96;
-/// A request that was sent before a reply arrived comes this soon after it.
+/// How long after a reply a request may still arrive that the browser sent before it got that reply.
 const RACE: Millis = 10_000;
 
-/// A database may ignore case, and a handler may drop punctuation. Such spellings are one ID.
+/// Normalizes an ID. A database may ignore case and a handler may drop punctuation, so such spellings are one ID.
 fn plain(id: &str) -> Vec<u8> {
     let kept = id.bytes().filter(u8::is_ascii_alphanumeric);
     kept.map(|byte| byte.to_ascii_lowercase()).collect()
@@ -28,8 +30,8 @@ fn stamp_of(before: &[u8]) -> String {
     format!("{:.STAMP$}", named_handle("php stamp", before))
 }
 
-/// Turns the end of a new, random ID into a stamp, if it has `bits` in each character to spare for one.
-/// That tells an ID of the guard's for ever, with nothing stored. It is no secret and opens nothing.
+/// Replaces the end of a new ID with a checksum, the *stamp*, if enough randomness remains at `bits` per character.
+/// The guard can then recognize its own IDs without storing them. The stamp is no secret and grants no access.
 pub fn stamp(id: String, bits: usize) -> String {
     let random = id.get(..id.len().saturating_sub(STAMP)).unwrap_or_default();
     match plain(random).last_chunk::<STAMPED>() {
@@ -44,12 +46,12 @@ pub fn is_stamped(id: &str) -> bool {
     plain(id).windows(STAMPED + STAMP).rev().any(is_stamp)
 }
 
-/// The record which says that an ID without a stamp has been issued or adopted.
+/// Returns the handle of the record which says that an ID without a stamp has been issued or adopted.
 pub fn mark(id: &str) -> Handle {
     named_handle("php mark", &plain(id))
 }
 
-/// The record which says that a user's sessions were revoked, or everyone's.
+/// Returns the handle of the record that blocks adoption after a user's sessions were revoked, or everyone's.
 pub fn bar(user: Option<&str>) -> Handle {
     match user {
         Some(user) => named_handle("php bar", user.as_bytes()),
@@ -57,7 +59,8 @@ pub fn bar(user: Option<&str>) -> Handle {
     }
 }
 
-/// Whether an ID could be one from before the guard. A database may take other letters for these.
+/// Whether an ID could be from before the guard. Other characters are refused, because a database may treat them as
+/// equal to these.
 pub fn may_predate(id: &str) -> bool {
     let is_fit = |byte: u8| byte.is_ascii_alphanumeric() || b",-_.+=:".contains(&byte);
     id.len() <= 256 && id.bytes().all(is_fit) && !is_stamped(id)
@@ -68,8 +71,8 @@ pub fn admits_other_tabs(adopted: &SessionRecord, at: Moment<'_>) -> bool {
     at.arrived < at.graces_after(adopted.life.created, 1) && adopted.closed(at).is_none()
 }
 
-/// Whether a request with this leftover may have crossed the reply that carries its successor. A new
-/// cookie would then overwrite the login's. Later, it shows that the reply was lost.
+/// Whether a request with this leftover may have been sent before the reply with its successor arrived. A new
+/// cookie would then overwrite the login's. A request that comes later shows that the reply was lost.
 pub fn may_have_crossed(leftover: &SessionRecord, at: Moment<'_>) -> bool {
     leftover.replaced.is_some_and(|left| {
         let replaced = left.until.saturating_sub(at.timing.grace);

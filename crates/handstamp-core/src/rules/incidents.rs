@@ -1,4 +1,4 @@
-//! Which incidents go when there are too many. Raising alarms must not push other evidence out.
+//! Which incidents are deleted when there are too many. An attacker's own alarms must not push out other evidence.
 
 use std::{
     cmp::Reverse,
@@ -30,8 +30,8 @@ pub(super) fn prune(facts: &Facts) -> Decision {
     Ok(Plan::done(dropped.into_iter().map(Step::Delete).collect()))
 }
 
-/// The incidents to drop so that at most `max` stay, and of one user a tenth of that (or ten).
-/// Whoever has most loses first: repeats about one record before others, and then the oldest.
+/// Returns the incidents to delete so that at most `max` stay, and for one user a tenth of that (at least ten). The
+/// user who has the most loses one first: repeats about one record before others, and then the oldest.
 pub fn surplus(mut reports: Vec<(Handle, &Report)>, max: usize, now: Millis) -> Vec<Handle> {
     let expired = reports.extract_if(.., |(_, report)| now >= report.expires);
     let mut dropped: Vec<_> = expired.map(|(handle, _)| handle).collect();

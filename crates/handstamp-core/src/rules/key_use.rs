@@ -1,5 +1,5 @@
-//! The ID of a session that a key started counts as use of the next key. Both came in one reply,
-//! and a browser that has a session may not show its key again for days.
+//! A request with a restored session's ID counts as use of the next remember-me key. Both came in the same reply,
+//! and a browser that has a session may not need its key again for days.
 
 use super::remember;
 use crate::{
@@ -10,7 +10,7 @@ use crate::{
     time::Millis,
 };
 
-/// Stands for the sibling when none came along: leaving the key out must not hide its use.
+/// The nonce that is recorded if the request did not bring the key, so that a thief cannot hide by leaving it out.
 const NO_SIBLING: Nonce = [0xff; 11];
 
 /// Notes the use in the key's record, and in `session` when to look at that record again.
@@ -46,7 +46,7 @@ pub(super) fn note(
         ..last
     };
     let genuine = along.filter(|key| key.is_signed_by(&record.secret));
-    // A browser that was killed may have got the ID when it was too late for the next key.
+    // A killed browser may have got the ID after the old key's grace, and so without the next key.
     if genuine.is_some_and(|key| record.keys.standing(key.serial(), at) == Standing::Lapsed) {
         session.key_use = Some(KeyUse {
             along: along.map(Id::serial),
@@ -63,7 +63,7 @@ pub(super) fn note(
         nonce: NO_SIBLING,
     });
     let keys = record.keys.after(used, at);
-    // Some fronts pass on only one cookie of a reply. The key then follows on its own.
+    // Some proxies pass on only one cookie of a reply, so a browser with the previous key is sent the next again.
     let behind = genuine.filter(|key| keys.standing(key.serial(), at) == Standing::Previous);
     session.key_use = (behind.is_some() || !keys.is_kept()).then(|| KeyUse {
         along: along.map(Id::serial),

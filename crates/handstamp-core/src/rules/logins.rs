@@ -28,7 +28,8 @@ pub(super) fn id_of(handle: Handle, record: &Record) -> Option<LoginId> {
     }
 }
 
-/// Records that share a link are one login. Format 1 names no login, so its pointers count too.
+/// Records that share one of these IDs form a login. Format 1 stores no login ID, so the handles of the records
+/// that a record refers to count too.
 fn links(handle: Handle, record: &Record) -> impl Iterator<Item = LoginId> {
     let pointers = match record {
         Record::Session(session) => [session.predecessor, session.key],
@@ -157,7 +158,7 @@ impl<'a> Login<'a> {
                 .binary_search_by_key(&handle, |(known, _)| *known);
             Some(self.sessions[index.ok()?])
         };
-        // The bound is for a store whose records point in a circle.
+        // The limit prevents an endless loop if damaged records point at each other.
         std::iter::successors(get(last), move |(_, session)| get(session.predecessor?))
             .take(self.sessions.len())
     }

@@ -81,7 +81,7 @@ pub(super) fn revoke(handle: Handle, only: Option<&str>, facts: &Facts) -> Decis
     Ok(Plan::done(steps))
 }
 
-/// Ends all of a user's other logins. This one's key may have been copied, so it gets a new one.
+/// Ends all of a user's other logins. This login's key may have been copied too, so it is exchanged for a new one.
 pub(super) fn end_others(user: &str, held: Option<&Held>, facts: &Facts) -> Decision {
     let own = held.map(|held| held.handle);
     let at = facts.at();
@@ -126,8 +126,8 @@ pub(super) fn end_others(user: &str, held: Option<&Held>, facts: &Facts) -> Deci
     Ok(Plan::done(steps))
 }
 
-/// A leftover's browser is getting a successor, and must not lose it. The second click of a double
-/// click goes ahead without its own login. Any other request is refused, and can be made again.
+/// Ends the other logins for a request that has only a leftover. Its own login's sessions are spared, since the
+/// browser is getting a successor. If the request cannot be the second click of a double click, it is refused.
 fn end_others_from_leftover(
     held: &Held,
     left: Replacement,
@@ -153,8 +153,8 @@ fn end_others_from_leftover(
     Plan::done(steps)
 }
 
-/// The records of the asker's own login that must stay as evidence. The asker may be a thief, and
-/// their holder the owner; only a login with credentials since then says otherwise.
+/// Returns the records of the asker's own login that must stay as evidence. The asker may be a thief, and the owner
+/// may still hold them. Leftovers from before the last login with credentials need not stay.
 fn evidence_in(login: &Login<'_>, asker: Handle, at: Moment<'_>) -> Vec<(Handle, Fate)> {
     let keys = login.keys.iter().map(|(key, _)| (*key, Fate::Retired));
     let leftovers = (login.line(asker).skip(1))

@@ -4,7 +4,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 /// Browsers drop tabs and line breaks from a URL, and read a backslash as a slash.
 const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'\\').add(b'"').add(b'<').add(b'>');
-/// Longer ones do not fit every proxy's buffer for headers, once they are in a query.
+/// A longer path, once it is encoded into a query, may not fit a proxy's buffer for headers.
 const MAX_LENGTH: usize = 2000;
 
 /// The text as a `Location` that stays on this origin, if it is a path.

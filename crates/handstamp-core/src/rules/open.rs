@@ -30,7 +30,7 @@ pub(super) fn open(activity: Activity, facts: &Facts) -> Decision {
         steps.push(Step::Tell(Notice::UnknownId));
         why = Some(Absence::Unknown);
     }
-    // Whoever has just shown a stolen ID gets no second way in.
+    // A request that has just shown a stolen ID must not get in with its remember-me key instead.
     if why == Some(Absence::Theft) {
         steps.push(Step::HoldNothing(why));
         return Ok(Plan::done(steps));

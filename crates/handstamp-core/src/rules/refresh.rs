@@ -22,7 +22,7 @@ pub enum Fault {
     Signature,
     /// Its challenge is too old, or not one that we made for this.
     Challenge,
-    /// The login is over, or takes no key any more.
+    /// The login has ended, or no longer accepts a registration.
     NotOffered,
 }
 
@@ -49,7 +49,7 @@ fn signed_moment(
     (stamped.and_then(|stamped| stamped.moment(secret, kind))).ok_or(Fault::Challenge)
 }
 
-/// The record for a registration. It must only ever be created, so that the first key stays.
+/// Checks a registration and returns its record. The caller must never overwrite one, so that the first key stays.
 pub fn register(
     session: &SessionRecord,
     token: &[u8],
@@ -94,7 +94,8 @@ pub fn needs_device(record: &Record, device: &DeviceRecord, now: Millis) -> bool
         && record.life().is_some_and(goes_on)
 }
 
-/// When the proof for this token ends. That counts from its challenge, so sending it again gains nothing.
+/// Checks a signed challenge, and returns when its proof expires. The proof's life counts from the challenge, so
+/// replaying the token gains nothing.
 pub fn refresh(
     device: &DeviceRecord,
     token: &[u8],

@@ -24,9 +24,10 @@ use crate::{
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum KeyChange {
     Leave,
-    /// It gets a new one, which ends by this moment. The request has credentials, or has not.
+    /// The browser gets a new key, which expires by this time. The second value is `Remembered` unless the request
+    /// logs a user in.
     Issue(Millis, Authentication),
-    /// It has none afterwards. The request has credentials, or has not.
+    /// The browser has no key afterwards. The value is `Remembered` unless the request logs a user in.
     Drop(Authentication),
 }
 
@@ -72,7 +73,7 @@ pub(super) fn wanted(
         facts.list(list_of(&identity.user))?,
         session.login_id(handle),
     );
-    // Only credentials start a key's life anew.
+    // Only a login with credentials can extend a key's life.
     let deadline = if has_credentials {
         let has_key =
             facts.caller.keys.any || matches!(facts.caller.outgoing_key, Outgoing::Set { .. });
@@ -94,7 +95,7 @@ pub(super) fn wanted(
     }))
 }
 
-/// What the browser's genuine keys of this login are worth, with one that this reply is sending.
+/// Judges the browser's correctly signed keys of this login, including one that this reply is about to send.
 pub(super) fn shown_keys(login: &Login<'_>, facts: &Facts) -> impl Iterator<Item = Verdict> {
     let outgoing = match &facts.caller.outgoing_key {
         Outgoing::Set { credential, .. } => Some(credential),
@@ -189,7 +190,7 @@ pub(super) fn in_place(save: &Save, held: &Held, old: &SessionRecord, facts: &Fa
     Ok(Plan::done(steps))
 }
 
-/// A restore must not be a way round a login's own limits.
+/// Copies a login's own limits to its key, so that a restored session cannot escape them.
 pub(super) fn limit(handle: Handle, limits: OwnLimits, facts: &Facts) -> Decision {
     let limited = facts.key(handle)?.map(|key| KeyRecord {
         limits,
@@ -212,7 +213,7 @@ pub(super) fn retire_others(
     Ok(retire_keys(&login, session.key, facts.at()))
 }
 
-/// A key that is withdrawn without credentials stays as evidence: a thief may have withdrawn it.
+/// Retires the login's live keys except `spare`. They stay as evidence, because a thief may have withdrawn them.
 pub(super) fn retire_keys(login: &Login<'_>, spare: Option<Handle>, at: Moment<'_>) -> Vec<Step> {
     let others = login.live_keys(at).filter(|(key, _)| Some(*key) != spare);
     others
@@ -220,7 +221,7 @@ pub(super) fn retire_keys(login: &Login<'_>, spare: Option<Handle>, at: Moment<'
         .collect()
 }
 
-/// Whether the reply to a key that worked owes it a sibling of the next generation.
+/// Whether the reply to this working key must carry a key of the next generation.
 pub(super) fn owes_sibling(record: &KeyRecord, key: &Id, at: Moment<'_>) -> bool {
     // Under a fixed deadline, a slow handler must not cost the browser its only reply.
     let at = if record.keys.stage == Stage::Due {

@@ -30,7 +30,7 @@ impl Renewal {
     }
 }
 
-/// How a live session stands after the reply to `held`.
+/// Decides whether the reply to `held` renews the ID, and returns the session's generations afterwards.
 pub(super) fn after_reply(
     session: &SessionRecord,
     held: &Held,
@@ -59,7 +59,7 @@ pub(super) fn after_reply(
         && ids.current < u32::MAX
         && !session.handed_out.may_be_under_way(at);
     if may_renew && (is_asked || is_aged) {
-        // The app may be asking because it fears for the old ID.
+        // The app may be asking because it fears that the old ID has leaked, so that ID gets a fixed deadline.
         let is_fixed = is_asked || at.timing.fixed_deadline;
         let grace = if is_fixed {
             GraceFrom::Offer

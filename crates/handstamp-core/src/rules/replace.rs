@@ -26,7 +26,7 @@ struct Old<'a> {
     session: &'a SessionRecord,
 }
 
-/// Keys are weighed before anything new exists that the answer to a theft would end.
+/// Checks the request's keys for theft first, so that the response to a theft does not end the new session too.
 pub(super) fn begin(save: &Save, facts: &Facts) -> Plan {
     if facts.caller.phase == Phase::Replied {
         return Plan::refuse(Vec::new(), Refusal::ReplySent);
@@ -46,7 +46,7 @@ pub(super) fn save(save: &Save, facts: &Facts) -> Decision {
         } else if facts.caller.may_overwrite_unseen_cookie() && !facts.caller.is_sso {
             Ok(Plan::done(vec![Step::Tell(Notice::NoSessionAcrossSites)]))
         } else if given_up::must_keep_cookie(facts)? {
-            // A page that wanted a session only for its token is still of use.
+            // If the session was wanted only for a CSRF token, the page is still served, without a session.
             let is_empty = save.data == Data::default().encode();
             Ok(if is_empty {
                 Plan::done(Vec::new())
@@ -70,13 +70,13 @@ pub(super) fn save(save: &Save, facts: &Facts) -> Decision {
     }
 }
 
-/// The second click of a double click finds a leftover, and makes a successor of its own. A
-/// leftover's user carries over only while its login goes on, and the first reply may be lost.
+/// Whether a leftover may be replaced again, as by the second click of a double click. Its user carries over only
+/// while the login is live, and for `Replace::Yes` only while no browser is known to have got a successor.
 fn may_replace_again(save: &Save, old: Old<'_>, facts: &Facts) -> Result<bool, Need> {
     let (Some(user), User::AsIs) = (old.session.user(), &save.change.user) else {
         return Ok(save.change.replace != Replace::No);
     };
-    // Whoever has the ID from before a login with credentials may be the reason for that login.
+    // The user may have logged in again because this ID was stolen, so it must not lead to a new session.
     if old.session.replaced.is_some_and(|left| left.by_login) {
         return Ok(false);
     }
@@ -139,7 +139,7 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
     } else {
         facts.caller.source()
     };
-    // The new records are listed before the old one changes, so an ending that races finds either.
+    // The new records are listed before the old one changes, so a racing logout or revocation finds one of them.
     let mut together = vec![Step::Create(
         handle,
         session.clone().into(),
@@ -169,8 +169,8 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
 }
 
 fn successor(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Result<SessionRecord, Need> {
-    // One user's limits are not the next one's. Those of a kiosk's anonymous session are, and so are
-    // those of an admin who acts as another.
+    // A new user does not inherit the previous user's limits. Limits do carry over from an anonymous session, as on
+    // a kiosk, and when an admin acts as another user.
     let is_assumed =
         matches!(&save.change.user, User::LogIn(next) if next.by == Authentication::Assumed);
     let stays = |old: &Old<'_>| match &save.change.user {
@@ -204,7 +204,7 @@ fn successor(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Result<Session
     session.delivery = Some(Generations::first_to_follow(facts.now));
     session.key = old.session.key;
     session.key_use = old.session.key_use;
-    // Only credentials start the absolute limit anew.
+    // Only a login with credentials restarts the absolute limit.
     if save.change.user == User::AsIs {
         let since = session
             .identity
@@ -233,8 +233,8 @@ fn first_click(old: Old<'_>, user: &str, facts: &Facts) -> Result<Option<LoginId
     Ok(first.map(|(handle, session)| session.login_id(*handle)))
 }
 
-/// Replacing a leftover again extends its grace only with its user's credentials. She has then
-/// missed the first reply, and her other tabs are still using the old ID.
+/// Turns the old session into a leftover. If it already is one, its grace is extended only when its user logs in
+/// again: she has then missed the first reply, and her other tabs still use the old ID.
 fn make_leftover(
     save: &Save,
     old: Old<'_>,
@@ -271,7 +271,7 @@ fn make_leftover(
 fn leave(save: &Save, old: Old<'_>, new: &SessionRecord) -> Vec<Step> {
     let handle = old.held.handle;
     let Some(user) = old.session.user() else {
-        // Without a user it is no evidence, and can go at once.
+        // An anonymous session is never evidence of theft, so it can be deleted at once.
         let deletes = save.change.replace == Replace::RegenerateAndDelete;
         return deletes
             .then_some(Step::Delete(handle))

@@ -124,7 +124,7 @@ pub(super) fn key(held: &Held, outgoing: &Outgoing, facts: &Facts) -> Decision {
     let mut steps = Vec::new();
     let is_sent = match (facts.key(handle)?.filter(is_current), source) {
         (None, _) => false,
-        // The next key without an ID would pass for a restart, and end the session that has followed.
+        // A browser with the next key but no ID would look restarted, and its restore would end the newer session.
         _ if held.by_key && facts.session(held.handle)?.is_none_or(has_moved_on) => false,
         (Some(record), Source::Key(shown)) => {
             let is_owed = remember::owes_sibling(record, shown, at);

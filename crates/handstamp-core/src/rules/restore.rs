@@ -19,7 +19,8 @@ use crate::{
     time::Moment,
 };
 
-/// Only a store that loses what it is given, or limits that end a session at once, need more.
+/// Limits the sessions that one request starts. More are needed only if the store loses writes, or if the limits
+/// end a session at once.
 const MAX_STARTS: usize = 4;
 
 pub(super) fn restore(why: Option<Absence>, facts: &Facts) -> Decision {
@@ -54,7 +55,8 @@ pub(super) fn restore(why: Option<Absence>, facts: &Facts) -> Decision {
     Ok(Plan::done(steps))
 }
 
-/// A key that the browser itself has just given up may be racing the reply that holds its next one.
+/// Whether the reply may clear the key's cookie. If the browser has only just given the key up, another reply may
+/// be bringing its next one, and clearing could delete that.
 fn may_clear(dead: &[(&Id, Verdict)], facts: &Facts) -> Result<bool, Need> {
     let at = facts.at();
     for (key, verdict) in dead {
@@ -74,7 +76,7 @@ fn may_clear(dead: &[(&Id, Verdict)], facts: &Facts) -> Result<bool, Need> {
     Ok(false)
 }
 
-/// Ends the sessions that this request made and the key did not take, since another came first.
+/// Ends the sessions that this request created but the key does not lead to, because another request was faster.
 fn end_unused(taken: Option<Handle>, facts: &Facts) -> impl Iterator<Item = Step> {
     let unused = facts
         .created
@@ -127,7 +129,8 @@ fn accept(key: &Id, why: Option<Absence>, facts: &Facts) -> Result<Accepted, Nee
     start(key, record, why, facts)
 }
 
-/// A leftover is for the neighbours of the tabs that it was opened for. A later key means a later restart.
+/// Whether this key may open the session that was restored earlier. A leftover opens only for tabs of the same
+/// browser restart; a key of a later generation means a later restart.
 fn opens(session: &SessionRecord, started: Started, key: &Id, at: Moment<'_>) -> bool {
     let is_peer = key.serial().generation <= started.by;
     session.closed(at).is_none() && (session.replaced.is_none() || is_peer)
@@ -142,7 +145,7 @@ fn share(key: &Id, record: &KeyRecord, id: Id, session: &SessionRecord, facts: &
         started.by = started.by.max(key.serial().generation);
     }
     if record.opened.is_none_or(|opened| at.outdates(opened)) {
-        // A tab that has not seen this, and is starting a session without the data, must start over.
+        // A racing request that is starting an empty session must decide again, or this session's data is lost.
         noted.opened = Some(at.now);
         noted.next_number = record.next_number.wrapping_add(1);
     }

@@ -37,7 +37,7 @@ impl Retention {
                 let collectable = closed.map_or(session.expires(timing), |since| {
                     since.saturating_add(linger)
                 });
-                // An expired session's visitor too should be told why they are logged out.
+                // An expired session stays a while too, so that its visitor can be told why she is logged out.
                 let extra = if closed.is_none() {
                     session.life.idle
                 } else {
@@ -50,7 +50,8 @@ impl Retention {
                 }
             }
             Record::Key(key) => {
-                // The owner of a key that a thief has spent may be away for days.
+                // A used or retired key stays until it expires, as its owner may return days later and expose a
+                // thief.
                 let is_evidence = key.keys.current > 0 || key.retired.is_some();
                 let end = match key.life.ended.filter(|_| !is_evidence) {
                     Some(ending) => ending.at.saturating_add(key.life.idle.min(timing.idle)),
@@ -77,7 +78,8 @@ pub fn has_priority(record: &Record, data: Option<&[u8]>) -> bool {
     !is_anonymous || data.is_none_or(|data| data == Data::default().encode())
 }
 
-/// How readily a record makes way, lowest first, if it does at all. Those of a flood never come back.
+/// Ranks an anonymous session for eviction from a full store, lowest first. Other records are never evicted.
+/// Sessions whose visitor never came back go early, because those of a flood are like that.
 pub fn expendability(record: &Record, at: Moment<'_>) -> Option<impl Ord + use<>> {
     let session = record
         .as_session()

@@ -1,5 +1,5 @@
-//! A session can be replaced twice, by a double click or by a thief who has its ID. A browser keeps
-//! one successor. So two graces later, the one that is in use ends the others, as a sibling is pinned.
+//! A session can be replaced twice, by a double click or by a thief who has its ID. The successors are *rivals*. A
+//! browser keeps only one of them, so two grace periods later the one that is in use ends the others.
 
 use super::logins::{self, Login};
 use crate::{
@@ -31,7 +31,7 @@ pub(super) fn end(
         .collect())
 }
 
-/// When the lines of two sessions parted, if they go back to the same one.
+/// Returns when the histories of two sessions split, if both descend from the same session.
 fn parted(login: &Login<'_>, one: Handle, other: Handle) -> Option<Millis> {
     login.line(one).find_map(|(ours, branch)| {
         let is_twin = |(theirs, twin): &(Handle, &SessionRecord)| {

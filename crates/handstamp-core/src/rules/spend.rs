@@ -31,14 +31,16 @@ pub(super) fn is_spendable(record: &KeyRecord, key: &Id, at: Moment<'_>) -> bool
         || (generation == record.keys.current && (generation == 0 || has_landed))
 }
 
-/// Whether a tab without a session was sent to the key's so lately that this request may be its neighbour.
+/// Whether the key opened its session within the last grace period, so that this request may be another tab of the
+/// same browser restart.
 pub(super) fn was_just_opened(record: &KeyRecord, at: Moment<'_>) -> bool {
     record
         .opened
         .is_some_and(|opened| at.arrived < at.graces_after(opened, 1))
 }
 
-/// The same for every tab and sibling, and out of reach for the store and the key's holder alone.
+/// Derives the locator of a restored session. Every tab and sibling gets the same one. It takes both the key and
+/// the record's secret, so neither the store nor the key's holder can compute it alone.
 pub(super) fn locator(record: &KeyRecord, key: &Id, number: u32) -> Locator {
     let serial = Serial {
         generation: number,
@@ -124,7 +126,7 @@ pub(super) fn start(
         }),
         ..SessionRecord::new(secret, facts.caller.client.clone(), record.limits, at)
     };
-    // Read before the key changes, so that it holds no session that the key starts after this one.
+    // The list is read before the key changes, so that it holds no session from a later restore.
     let login = logins::find(facts.list(list_of(user))?, login_id);
     let later = login.descent(&[new]);
     let is_earlier = |(other, session): &&(Handle, &SessionRecord)| {
@@ -153,15 +155,15 @@ pub(super) fn start(
     Ok(Accepted::Plan(Plan::next(steps, Intent::Restore(why))))
 }
 
-/// The key's last session and its data, if this request may be a neighbour of its tabs. The data then
-/// moves on, under the lock, and no write is lost.
+/// Returns the key's last session and its data, if other tabs of this browser may still be using it. The data is
+/// then copied to the new session under the lock, so that no write is lost.
 fn session_in_use<'a>(
     record: &KeyRecord,
     why: Option<Absence>,
     facts: &'a Facts,
 ) -> Result<Option<(&'a SessionRecord, bytes::Bytes)>, Need> {
     let at = facts.at();
-    // An upload may have been sent long ago, and an ID that the key has outdated shows no restart.
+    // An upload may have been sent long ago, and a request with an obsolete ID is not from a restarted browser.
     let is_any_time = facts.caller.is_upload() || why == Some(Absence::Obsolete);
     if !(was_just_opened(record, at) || (is_any_time && record.opened.is_some())) {
         return Ok(None);

@@ -1,4 +1,4 @@
-//! The answer to a theft.
+//! The response to a detected theft.
 
 use super::{devices, logins};
 use crate::{
@@ -12,7 +12,7 @@ use crate::{
     time::millis,
 };
 
-/// Keeps the evidence, and ends what the settings say. One credential raises one alarm.
+/// Saves an incident, and ends what `on_theft` says. One credential raises only one alarm.
 pub(super) fn answer(
     shown: &Id,
     record: &Record,
@@ -38,7 +38,8 @@ pub(super) fn answer(
                 steps.push(Step::run(sweep));
             }
         }
-        // This record goes last. Until it has ended, its credential can set the answer off again.
+        // This record ends last, so that if a step fails, the next use of its credential triggers the response
+        // again.
         steps.push(Step::Run(Intent::End(
             handle,
             Fate::Tombstone(Absence::Theft),

@@ -1,5 +1,7 @@
-//! A thief with a copied ID may ask for a key, restore with it, and leave that ID behind. Its owner
-//! then comes with no key at all, to a login that got its key without credentials.
+//! Catches a thief who uses a copied ID to ask for a remember-me key, and then restores a session with that key.
+//!
+//! The owner then returns with an obsolete ID and no key, although the login has a key that was issued without
+//! credentials. That login is ended.
 
 use super::{binding, logins};
 use crate::{
@@ -11,7 +13,7 @@ use crate::{
     record::{KeyRecord, SessionRecord},
 };
 
-/// Whether the request, whose ID of this session is obsolete, looks like such an owner's.
+/// Whether a request with an obsolete ID of this session looks like the owner in that attack.
 pub(super) fn is_suspected(
     handle: Handle,
     session: &SessionRecord,
@@ -27,7 +29,7 @@ pub(super) fn is_suspected(
     let at = facts.at();
     let is_earned = |key: &KeyRecord| key.identity.by != Authentication::Remembered;
     let has_earned_key = login.live_keys(at).any(|(_, key)| is_earned(key));
-    // Giving the key up after the restore hides nothing.
+    // A key that has restored a session counts even if it has ended, so the thief cannot hide by giving it up.
     let has_asked_for_key = (login.keys.iter())
         .any(|(_, key)| !is_earned(key) && (key.is_live(at) || key.started.is_some()));
     Ok(has_asked_for_key && !has_earned_key)

@@ -1,4 +1,4 @@
-//! What an ID or a remember-me key is worth.
+//! Judges whether an ID or a remember-me key works, and whether its use suggests a theft.
 
 use super::binding::{self, Lack};
 use crate::{
@@ -11,16 +11,16 @@ use crate::{
     time::Moment,
 };
 
-/// What a credential is worth.
+/// The result of judging one credential.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
     /// We did not issue it for this record.
     Forged,
     /// It works.
     Open,
-    /// It opens nothing, and shows nothing.
+    /// It no longer works, for this reason, and its use is no sign of theft.
     Over(Absence),
-    /// We issued it, and have moved on.
+    /// We issued it, but it has been superseded.
     Obsolete(Doubt),
 }
 
@@ -31,7 +31,7 @@ pub enum Doubt {
     Lapsed,
     /// There are two parties.
     Stolen,
-    /// Its login went on with another record, which will tell.
+    /// Its login went on with another record. Whether a browser has kept that one decides if this is theft.
     Outlived,
 }
 
@@ -60,7 +60,7 @@ pub fn judge_id(session: &SessionRecord, id: &Id, at: Moment<'_>) -> Verdict {
     if let Some(left) = session.replaced.filter(|left| at.arrived >= left.until) {
         // A late reply can overwrite the new session's cookie with an ID of the old one.
         let is_overwritten = left.contested && !is_asker && shown.generation == session.ids.current;
-        // An ID that never had a user may have been planted, and its holder must gain nothing by it.
+        // An anonymous session's ID may have been planted, so its holder must not be able to raise an alarm.
         return match standing {
             Standing::Stolen if has_user => Verdict::Obsolete(Doubt::Stolen),
             _ if has_user && !is_overwritten => Verdict::Obsolete(Doubt::Outlived),
@@ -116,9 +116,9 @@ pub(super) enum Cookie {
 
 /// What came of judging all of a request's IDs, or all of its keys.
 pub(super) enum Judged<'a> {
-    /// The newest that works. Dead ones beside it do no harm.
+    /// This is the newest one that works. Dead ones in the same request are ignored.
     Open(&'a Id),
-    /// Working ones of these different records. Either may have been planted.
+    /// Credentials of these different records work. Any of them may have been planted, so none is used.
     Conflict(Vec<Handle>),
     /// None works.
     Dead(Vec<(&'a Id, Verdict)>),

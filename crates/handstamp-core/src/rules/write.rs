@@ -33,7 +33,7 @@ pub fn follows_another(session: &SessionRecord, user: &str) -> bool {
     session.user().is_some_and(|earlier| earlier != user)
 }
 
-/// When one user follows another, only what the logging-in request itself has stored stays.
+/// When one user logs in after another, this drops all data except what the login request itself has stored.
 pub fn hand_over(session: &SessionRecord, user: &str, data: &mut Data, own: &Changes) {
     if follows_another(session, user) {
         data.keep_changes(own);
@@ -46,9 +46,9 @@ pub fn takes_data(session: &SessionRecord, at: Moment<'_>) -> bool {
     session.replaced.is_none() && session.over(at).is_none()
 }
 
-/// Whether a lock's holder, who `read` some data and `wrote` other, has `found` that of another holder.
-/// That takes a lease which ran out unnoticed, as when a clock jumps. Only an ending changes data
-/// without the lock, and it leaves none.
+/// Whether the data that the lock's holder has `found` is neither what it `read` nor what it `wrote`. Another
+/// request must then have had the lock, because the lease ran out unnoticed, as when a clock jumps. Empty data does
+/// not count, since ending a session empties it without the lock.
 pub fn shows_lost_lock(read: &Bytes, wrote: Option<&Bytes>, found: &Bytes) -> bool {
     !found.is_empty() && found != read && Some(found) != wrote
 }
