@@ -15,10 +15,10 @@ from urllib.parse import urlsplit
 from contenders import PEERS, app, cases, own_store, start_sessions
 from rig import Server
 
-REQUESTS = 640
+REQUESTS = 320
 SESSIONS = 64
 WRITERS = 32
-CALLGRIND = "valgrind -q --tool=callgrind --trace-children=yes --instr-atstart=no --compress-strings=no --compress-pos=no"
+CALLGRIND = "valgrind -q --tool=callgrind --trace-children=yes --instr-atstart=no --compress-strings=no"
 ALLOCATION = re.compile(r"^cfn=(?:malloc|calloc|realloc|posix_memalign)\ncalls=(\d+)", re.MULTILINE)
 values = count(1_000_000)
 
@@ -61,8 +61,17 @@ def tell_callgrind(server: Server, *command: str) -> None:
         subprocess.run(["vgdb", f"--pid={pid}", *command], capture_output=True, check=True)
 
 
+def own_cost(profile: str, prefix: str) -> int:
+    """The instructions of the functions with this prefix, none of which calls another."""
+    blocks = (block for block in profile.split("\nfn=") if block.startswith(prefix))
+    return sum(int(cost) for block in blocks for cost in re.findall(r"^[\d+*-]+ (\d+)$", block, re.MULTILINE))
+
+
 def own_work(row: str, name: str, profiles: Path | None) -> dict[str, str]:
-    """Instructions outside the kernel, and calls of the C library's allocator."""
+    """Instructions outside the kernel, and calls of the C library's allocator.
+
+    SHA-256 is counted apart, because valgrind hides the processor's own instructions for it.
+    """
     cells = {}
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -76,15 +85,17 @@ def own_work(row: str, name: str, profiles: Path | None) -> dict[str, str]:
             tell_callgrind(server, "zero")
             play(server, case, cookies)
             tell_callgrind(server, "dump")
-            instructions = allocations = 0
+            instructions = allocations = hashing = 0
             for index, dump in enumerate(folder.glob("out.*.*")):
                 text = dump.read_text()
                 instructions += int(text.rpartition("totals:")[2])
                 allocations += sum(map(int, ALLOCATION.findall(text)))
+                hashing += own_cost(text, "sha2::sha256::soft")
                 if profiles:
                     shutil.copy(dump, profiles / f"{row}.{name}.{case}.{index}")
                 dump.unlink()
-            cells[case] = f"{instructions / REQUESTS:,.0f} instructions | {allocations / REQUESTS:.0f} allocations"
+            work = f"{(instructions - hashing) / REQUESTS:,.0f} instructions, and {hashing / REQUESTS:,.0f} in SHA-256"
+            cells[case] = f"{work} | {allocations / REQUESTS:.0f} allocations"
     return cells
 
 

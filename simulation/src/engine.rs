@@ -236,7 +236,7 @@ impl<'a> Engine<'a> {
             }
             Step::Together(steps) => steps.into_iter().for_each(|step| self.take(step)),
             Step::Run(intent) => self.run(intent),
-            Step::Keep(..) => self.raised_alarm = true,
+            Step::SaveIncident(..) => self.raised_alarm = true,
             Step::Hold(held) => self.outcome.held = Some(held),
             Step::HoldNothing(_) => self.outcome.held = None,
             Step::SendId(outgoing) => self.outcome.cookies.id = outgoing,

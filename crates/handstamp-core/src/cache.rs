@@ -7,6 +7,8 @@ use http::{
     header::{CACHE_CONTROL, EXPIRES, VARY},
 };
 
+use crate::header::members;
+
 /// How replies that used the session may be cached, unless they say so themselves.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -22,18 +24,6 @@ pub enum Cache {
     Public(Duration),
     /// No caching header is added, except to a reply that carries an ID or a token.
     Off,
-}
-
-/// The members of a comma-separated header, over all its lines.
-pub fn members<'a>(
-    lines: impl IntoIterator<Item = &'a HeaderValue>,
-) -> impl Iterator<Item = &'a [u8]> {
-    let members = lines
-        .into_iter()
-        .flat_map(|line| line.as_bytes().split(|&b| b == b','));
-    members
-        .map(<[u8]>::trim_ascii)
-        .filter(|member| !member.is_empty())
 }
 
 /// The directives of `Cache-Control`, without those that a comma in quotes has split.

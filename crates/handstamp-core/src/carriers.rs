@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, header::AUTHORIZATION};
 
 use crate::{
     error::{ConfigError, invalid},
-    site::Hosts,
+    hosts::Hosts,
 };
 
 /// The options for carrying the session ID in links and forms. See `Config::dangerous_id_in_urls`.

@@ -16,6 +16,8 @@ pub mod data;
 pub mod device;
 pub mod error;
 pub mod format;
+pub mod header;
+pub mod hosts;
 pub mod html;
 pub mod id;
 pub mod incident;

@@ -12,7 +12,7 @@ pub type Owner = [u8; 16];
 
 /// The list with this name.
 pub fn list_named(space: &str, name: &str) -> Owner {
-    LoginId::after(named_handle(space, name.as_bytes())).0
+    LoginId::named_after(named_handle(space, name.as_bytes())).0
 }
 
 /// The list of a user's sessions and keys.
@@ -26,7 +26,7 @@ pub struct LoginId([u8; 16]);
 
 impl LoginId {
     /// Returns the ID of a login that is named after this record.
-    pub fn after(handle: Handle) -> Self {
+    pub fn named_after(handle: Handle) -> Self {
         Self(std::array::from_fn(|i| handle.as_bytes()[i]))
     }
 
@@ -44,6 +44,6 @@ impl LoginId {
     pub fn from_handle(handle: Handle) -> (Self, Owner) {
         let bytes = handle.as_bytes();
         let list = std::array::from_fn(|i| bytes[i] ^ bytes[16 + i]);
-        (Self::after(handle), list)
+        (Self::named_after(handle), list)
     }
 }

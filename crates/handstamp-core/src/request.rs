@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use http::{HeaderMap, HeaderValue, Method, Uri, header};
 
 use crate::{
-    cache::members, carriers::InHeaders, life::Client, settings::Settings, site::Forwarded,
+    carriers::InHeaders, header::members, life::Client, settings::Settings, site::Forwarded,
 };
 
 /// The value of `Sec-Fetch-Site`.

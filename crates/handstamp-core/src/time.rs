@@ -47,7 +47,7 @@ impl Moment<'_> {
 
     /// Whether a stored time is old enough to be written again. The slack, one second at the default grace, lets
     /// tabs that arrive together share one write.
-    pub(crate) fn outdates(self, stored: Millis) -> bool {
+    pub(crate) fn is_worth_rewriting(self, stored: Millis) -> bool {
         self.now > stored.saturating_add(self.timing.grace / 300)
     }
 }

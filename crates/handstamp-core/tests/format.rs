@@ -78,7 +78,7 @@ fn records(changes: u32) -> [Record; 2] {
                     at: 8,
                 })
             }
-            14 => session.joined = Some(LoginId::after(handle(2))),
+            14 => session.joined = Some(LoginId::named_after(handle(2))),
             15 => session.delivery = Some(session.ids),
             16 => {
                 session.key_use = Some(KeyUse {
@@ -93,7 +93,7 @@ fn records(changes: u32) -> [Record; 2] {
             20 => (key.started, key.next_number) = (Some(Started { number: 0, by: 0 }), 1),
             21 => key.retired = Some(9),
             22 => key.opened = Some(9),
-            23 => key.joined = Some(LoginId::after(handle(2))),
+            23 => key.joined = Some(LoginId::named_after(handle(2))),
             _ => {
                 key.life.ended = Some(Ending {
                     why: Absence::LoggedOut,

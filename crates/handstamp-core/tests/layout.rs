@@ -3,8 +3,8 @@
 use std::{fs, path::Path};
 
 /// Each may use only those before it.
-const ORDER: &str = "serialized error time format id agent data life lifecycle login realm incident record cache cookie binding site \
-                     carriers csrf settings request origin carry device html plan rules config";
+const ORDER: &str = "serialized error time format id agent data life lifecycle login realm incident record header cache cookie binding \
+                     site hosts carriers csrf settings request origin carry device html plan rules config";
 
 fn source(path: &Path) -> String {
     match fs::read_dir(path) {

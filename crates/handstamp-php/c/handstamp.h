@@ -93,7 +93,7 @@ void hs_guard_check_upload(void);
 void hs_guard_reset(void);
 
 /* protection.c. The obstacle is NULL if the app can be guarded. */
-bool hs_is_set(const char *name);
+bool hs_is_on(const char *name);
 bool hs_guard_is_on(void);
 const char *hs_guard_obstacle(void);
 void hs_protection_note_start(void);

@@ -52,7 +52,7 @@ const zend_ini_entry_def *const hs_settings = ini_entries;
 
 /* PHP's own checks of the settings that we watch. */
 static HashTable checks;
-/* Those whose present value is a folder's. */
+/* The settings whose present value came from .htaccess or .user.ini. */
 static HashTable from_folder;
 static int (*sapi_begin_request)(void);
 

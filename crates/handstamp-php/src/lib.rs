@@ -13,11 +13,14 @@
 //! | `settings` | from INI settings to a configuration and a store |
 //! | `failure`, `effects` | what goes wrong, and what C is asked to do |
 //! | `facts` | what C is asked about |
+//! | `log`, `rare` | lines for PHP's log, and keeping rare work out of the usual path |
 
 mod boundary;
 mod effects;
 mod facts;
 mod failure;
+mod log;
+mod rare;
 mod request;
 mod settings;
 mod worker;

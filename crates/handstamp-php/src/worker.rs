@@ -3,7 +3,6 @@
 use std::{
     cell::RefCell,
     collections::HashMap,
-    io,
     rc::Rc,
     sync::{
         Arc, Mutex, PoisonError,
@@ -18,6 +17,8 @@ use tokio::runtime::Runtime;
 use crate::{
     facts::{self, Protector},
     failure::Failure,
+    log,
+    rare::rarely,
     settings::{self, Ini, Place, Setter, Setup},
 };
 
@@ -25,33 +26,8 @@ const COLLECT_EVERY: Duration = Duration::from_secs(60);
 /// Bounds what an app that varies its settings or stores can make a worker keep.
 const MAX_KEPT: usize = 64;
 
-/// Lines for PHP's log, which only the script's thread may write to.
-static LOG: Mutex<Vec<u8>> = Mutex::new(Vec::new());
-
 /// Whether the store has failed. What was given up is cancelled by a task, which needs the runtime driven.
 pub(crate) static HAS_FAILED: AtomicBool = AtomicBool::new(false);
-
-struct Log;
-
-impl io::Write for Log {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let mut log = LOG.lock().unwrap_or_else(PoisonError::into_inner);
-        if log.len() < 16 << 10 {
-            log.extend_from_slice(line);
-        }
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-pub(crate) fn take_log() -> Vec<u8> {
-    LOG.try_lock()
-        .map(|mut log| std::mem::take(&mut *log))
-        .unwrap_or_default()
-}
 
 /// By their URL, and their MaxMind file and timeout, which a virtual host can choose.
 type Stores = Arc<Mutex<HashMap<(StoreUrl, [String; 2]), Manager>>>;
@@ -117,12 +93,7 @@ fn look_after(runtime: &Runtime, stores: &Stores, round: Duration) {
 
 impl Worker {
     pub(crate) fn new() -> Result<Self, Failure> {
-        let log = tracing_subscriber::fmt()
-            .with_writer(|| Log)
-            .without_time()
-            .with_target(false)
-            .with_level(false);
-        let _ = log.with_max_level(tracing::Level::WARN).try_init();
+        log::start();
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .on_thread_start(facts::block_signals)
@@ -166,7 +137,8 @@ impl Worker {
         let setup = match known {
             Some(setup) => setup,
             None => {
-                Box::pin(self.setup_for((ini.clone(), Place::new(&save_path, &setter)?))).await?
+                let place = Place::new(&save_path, &setter)?;
+                rarely(|| self.setup_for((ini.clone(), place))).await?
             }
         };
         self.last.replace(setup.place.is_constant.then(|| Last {
@@ -196,7 +168,7 @@ impl Worker {
         }
         let (ini, place) = &key;
         let config = ini.config()?;
-        let store = Box::pin(self.store(ini, &place.url, config.clone())).await?;
+        let store = rarely(|| self.store(ini, &place.url, config.clone())).await?;
         let setup = Rc::new(Setup::new(ini, place.clone(), store.with_config(config)?)?);
         let mut setups = self.setups.borrow_mut();
         if setups.len() >= MAX_KEPT {

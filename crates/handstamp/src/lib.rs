@@ -37,6 +37,7 @@
 //! | `maxmind` | a session's area, from a MaxMind database | no |
 //! | `testing` | a test client, a virtual clock, and the conformance suite for stores | no |
 
+mod by_handle;
 mod clock;
 mod error;
 mod event;
@@ -51,6 +52,7 @@ pub mod pipeline;
 #[allow(unreachable_pub, reason = "it is public with the feature `internal`")]
 mod pipeline;
 mod random;
+mod rare;
 mod refusal;
 mod session;
 pub mod store;

@@ -1,6 +1,6 @@
 //! The reply and the log line for a request that fails.
 
-use handstamp_core::cache::members;
+use handstamp_core::header::members;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use crate::Error;

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     carriers::check_parameter,
     error::ConfigError,
-    site::Hosts,
+    hosts::Hosts,
     time::{LONGEST, Millis, millis},
 };
 

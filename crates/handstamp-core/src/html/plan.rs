@@ -11,9 +11,10 @@ use crate::{
     carriers::{DEFAULT_TAGS, parse_tags},
     carry,
     csrf::TokenKind,
+    hosts::Hosts,
     request::Request,
     settings::Settings,
-    site::{Hosts, same_origin},
+    site::same_origin,
 };
 
 static LINK_TAGS: LazyLock<Vec<(String, String)>> =

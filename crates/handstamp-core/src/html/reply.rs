@@ -44,7 +44,7 @@ pub fn eligibility(status: StatusCode, headers: &HeaderMap, mode: Cache) -> Elig
         .filter_map(|parameter| parameter.split_once('='))
         .find(|(name, _)| name.eq_ignore_ascii_case("charset"))
         .and_then(|(_, label)| Encoding::for_label(label.trim_matches('"').as_bytes()));
-    let mut codings = cache::members(headers.get_all(header::CONTENT_ENCODING));
+    let mut codings = crate::header::members(headers.get_all(header::CONTENT_ENCODING));
     if !is_html || encoding.is_some_and(|encoding| !encoding.is_ascii_compatible()) {
         Eligibility::No
     } else if codings.any(|coding| !coding.eq_ignore_ascii_case(b"identity")) {

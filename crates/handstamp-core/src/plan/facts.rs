@@ -290,7 +290,11 @@ impl Facts {
     }
 
     /// The step that changes a record's head, which needs no lock.
-    pub(crate) fn note(&self, handle: Handle, record: impl Into<Record>) -> Result<Step, Need> {
+    pub(crate) fn update_head(
+        &self,
+        handle: Handle,
+        record: impl Into<Record>,
+    ) -> Result<Step, Need> {
         self.update(handle, record, None, Fence::None)
     }
 

@@ -32,7 +32,7 @@ pub enum Step {
     /// Decide and carry out another intent.
     Run(Intent),
     /// Store an incident, and announce it after the last step. The plan goes on even if storing fails.
-    Keep(Handle, Box<Report>, Vec<Summary>),
+    SaveIncident(Handle, Box<Report>, Vec<Summary>),
     /// Tell the app and the operator.
     Tell(Notice),
     /// The request has this session, as the facts now have it.
@@ -151,7 +151,7 @@ impl Plan {
         let writes = |step: &Step| match step {
             Step::Together(steps) => steps.len(),
             Step::Run(_) => 2,
-            Step::Create(..) | Step::Update(..) | Step::Delete(_) | Step::Keep(..) => 1,
+            Step::Create(..) | Step::Update(..) | Step::Delete(_) | Step::SaveIncident(..) => 1,
             _ => 0,
         };
         self.steps.iter().map(writes).sum::<usize>() > 1

@@ -83,7 +83,7 @@ impl KeyRecord {
 
     /// Its login.
     pub fn login_id(&self, handle: Handle) -> LoginId {
-        self.joined.unwrap_or(LoginId::after(handle))
+        self.joined.unwrap_or(LoginId::named_after(handle))
     }
 
     /// Returns when it expires.

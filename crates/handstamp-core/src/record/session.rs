@@ -126,7 +126,7 @@ impl SessionRecord {
     /// session that it replaced, or else after itself. The same rule works for format 1, which stores no login ID.
     pub fn login_id(&self, handle: Handle) -> LoginId {
         let origin = self.key.or(self.predecessor).unwrap_or(handle);
-        self.joined.unwrap_or(LoginId::after(origin))
+        self.joined.unwrap_or(LoginId::named_after(origin))
     }
 
     /// The handle of its login, if it has a user.

@@ -51,7 +51,7 @@ pub(super) fn touch(held: &Held, facts: &Facts) -> Decision {
     note(&mut noted, facts);
     let mut steps = Vec::new();
     if noted != *session {
-        steps.push(facts.note(held.handle, noted)?);
+        steps.push(facts.update_head(held.handle, noted)?);
     }
     steps.push(Step::Hold(held.clone()));
     Ok(Plan::done(steps))

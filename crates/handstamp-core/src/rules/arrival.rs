@@ -52,7 +52,7 @@ pub(super) fn admit(id: &Id, activity: Activity, facts: &Facts) -> Decision {
         }
         let starts_to_be_ignored = noted.ids.is_ignored() && !session.ids.is_ignored();
         if noted != *session {
-            steps.push(facts.note(handle, noted)?);
+            steps.push(facts.update_head(handle, noted)?);
         }
         if starts_to_be_ignored {
             steps.push(Step::Tell(Notice::CookieNotReturned(handle)));

@@ -124,7 +124,7 @@ pub(super) fn note(
                 expires: device.expires.max(facts.now.saturating_add(longest)),
                 ..device.clone()
             };
-            steps.push(facts.note(tie.device(), confirmed)?);
+            steps.push(facts.update_head(tie.device(), confirmed)?);
             steps.push(Step::Tell(Notice::DeviceBound(handle)));
             tie.stage = TieStage::Confirmed(facts.now);
         }
@@ -147,7 +147,8 @@ pub(super) fn tell_key(
         ..key.clone()
     };
     let key = facts.key(handle)?.filter(|key| key.tie == before.tie);
-    key.map(|key| facts.note(handle, told(key))).transpose()
+    key.map(|key| facts.update_head(handle, told(key)))
+        .transpose()
 }
 
 /// Returns the binding of a session that replaces `old`. Only a login with credentials is offered a new binding,
@@ -198,6 +199,6 @@ pub(super) fn follow(session: &SessionRecord, facts: &Facts) -> Result<Option<St
     next.lists.insert(0, list_of(user));
     next.lists.truncate(MAX_LISTS);
     (next != *device)
-        .then(|| facts.note(tie.device(), next))
+        .then(|| facts.update_head(tie.device(), next))
         .transpose()
 }

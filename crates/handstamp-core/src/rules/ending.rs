@@ -124,7 +124,7 @@ fn end_key(handle: Handle, key: &KeyRecord, fate: Fate, facts: &Facts) -> Decisi
     }
     let mut steps = Vec::new();
     if ended != *key {
-        steps.push(facts.note(handle, ended)?);
+        steps.push(facts.update_head(handle, ended)?);
         steps.extend(key.is_live(at).then_some(Step::CountKey));
     }
     Ok(Plan::done(steps))

@@ -47,12 +47,12 @@ pub fn is_stamped(id: &str) -> bool {
 }
 
 /// Returns the handle of the record which says that an ID without a stamp has been issued or adopted.
-pub fn mark(id: &str) -> Handle {
+pub fn mark_handle(id: &str) -> Handle {
     named_handle("php mark", &plain(id))
 }
 
 /// Returns the handle of the record that blocks adoption after a user's sessions were revoked, or everyone's.
-pub fn bar(user: Option<&str>) -> Handle {
+pub fn bar_handle(user: Option<&str>) -> Handle {
     match user {
         Some(user) => named_handle("php bar", user.as_bytes()),
         None => named_handle("php bar for all", b""),

@@ -72,7 +72,7 @@ pub(super) fn note(
     });
     let mut steps = Vec::new();
     if keys != record.keys {
-        steps.push(facts.note(
+        steps.push(facts.update_head(
             handle,
             KeyRecord {
                 keys,

@@ -37,7 +37,9 @@ fn links(handle: Handle, record: &Record) -> impl Iterator<Item = LoginId> {
         Record::Incident(_) | Record::Pointer(_) | Record::Device(_) => [None; 2],
     };
     let handles = pointers.into_iter().flatten().chain([handle]);
-    handles.map(LoginId::after).chain(id_of(handle, record))
+    handles
+        .map(LoginId::named_after)
+        .chain(id_of(handle, record))
 }
 
 /// Sorts a user's list into logins.

@@ -111,7 +111,7 @@ pub(super) fn end_others(user: &str, held: Option<&Held>, facts: &Facts) -> Deci
             };
             let change = KeyChange::Issue(key.expires(at.timing), key.identity.by);
             let issued = remember::apply(change, &mut session, handle, facts)?;
-            let note = facts.note(handle, session)?;
+            let note = facts.update_head(handle, session)?;
             steps.push(Step::Together(
                 issued.create.into_iter().chain([note]).collect(),
             ));

@@ -196,7 +196,9 @@ pub(super) fn limit(handle: Handle, limits: OwnLimits, facts: &Facts) -> Decisio
         limits,
         ..key.clone()
     });
-    let step = limited.map(|key| facts.note(handle, key)).transpose()?;
+    let step = limited
+        .map(|key| facts.update_head(handle, key))
+        .transpose()?;
     Ok(Plan::done(step.into_iter().collect()))
 }
 

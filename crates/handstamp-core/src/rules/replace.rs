@@ -228,7 +228,10 @@ fn first_click(old: Old<'_>, user: &str, facts: &Facts) -> Result<Option<LoginId
     if old.session.replaced.is_none() {
         return Ok(None);
     }
-    let login = logins::find(facts.list(list_of(user))?, LoginId::after(old.held.handle));
+    let login = logins::find(
+        facts.list(list_of(user))?,
+        LoginId::named_after(old.held.handle),
+    );
     let first = login.sessions.first();
     Ok(first.map(|(handle, session)| session.login_id(*handle)))
 }

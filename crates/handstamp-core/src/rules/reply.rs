@@ -66,7 +66,7 @@ pub(super) fn id(reply: &Reply, facts: &Facts) -> Decision {
             };
         }
         if noted != *session {
-            steps.push(facts.note(held.handle, noted)?);
+            steps.push(facts.update_head(held.handle, noted)?);
         }
     }
     steps.push(Step::SendId(outgoing));
@@ -89,7 +89,7 @@ fn serial_to_send(
         } => {
             session.handed_out = match session.handed_out {
                 HandedOut::Never => HandedOut::Once,
-                HandedOut::Again(last) if !at.outdates(last) => HandedOut::Again(last),
+                HandedOut::Again(last) if !at.is_worth_rewriting(last) => HandedOut::Again(last),
                 _ => HandedOut::Again(at.now),
             };
             Some(session.ids.latest())
@@ -128,8 +128,8 @@ pub(super) fn key(held: &Held, outgoing: &Outgoing, facts: &Facts) -> Decision {
         _ if held.by_key && facts.session(held.handle)?.is_none_or(has_moved_on) => false,
         (Some(record), Source::Key(shown)) => {
             let is_owed = remember::owes_sibling(record, shown, at);
-            if is_owed && at.outdates(record.last_sent) {
-                steps.push(facts.note(
+            if is_owed && at.is_worth_rewriting(record.last_sent) {
+                steps.push(facts.update_head(
                     handle,
                     KeyRecord {
                         last_sent: at.now,

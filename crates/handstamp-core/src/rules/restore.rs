@@ -144,7 +144,10 @@ fn share(key: &Id, record: &KeyRecord, id: Id, session: &SessionRecord, facts: &
     if let Some(started) = &mut noted.started {
         started.by = started.by.max(key.serial().generation);
     }
-    if record.opened.is_none_or(|opened| at.outdates(opened)) {
+    if record
+        .opened
+        .is_none_or(|opened| at.is_worth_rewriting(opened))
+    {
         // A racing request that is starting an empty session must decide again, or this session's data is lost.
         noted.opened = Some(at.now);
         noted.next_number = record.next_number.wrapping_add(1);
@@ -152,7 +155,7 @@ fn share(key: &Id, record: &KeyRecord, id: Id, session: &SessionRecord, facts: &
     let starts_to_be_ignored = noted.keys.is_ignored() && !record.keys.is_ignored();
     let mut steps = Vec::new();
     if noted != *record {
-        steps.push(facts.note(key.handle(), noted)?);
+        steps.push(facts.update_head(key.handle(), noted)?);
     }
     if starts_to_be_ignored {
         steps.push(Step::Tell(Notice::CookieNotReturned(key.handle())));

@@ -141,7 +141,7 @@ pub(super) fn start(
     // The session comes first, so that any tab which finds the key used finds its session too.
     steps.extend([
         Step::Create(new, session.into(), data),
-        facts.note(handle, used)?,
+        facts.update_head(handle, used)?,
     ]);
     if !earlier.is_empty() {
         steps.push(Step::run(Sweep::new(

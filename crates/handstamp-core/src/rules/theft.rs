@@ -71,7 +71,7 @@ fn keep(shown: &Id, record: &Record, reason: TheftReason, facts: &Facts) -> Resu
         client: facts.caller.client.clone(),
     };
     let sessions = live.map(|entry| entry.summary).collect();
-    Ok(Step::Keep(
+    Ok(Step::SaveIncident(
         incident::handle_for(shown),
         Box::new(report),
         sessions,

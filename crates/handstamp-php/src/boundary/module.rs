@@ -5,7 +5,7 @@ use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use super::run::{Orders, guarded, lend, text};
+use super::run::{Orders, catch_panic, lend, text};
 use crate::{
     effects::{Effect, Effects},
     facts::{self, Slice},
@@ -44,7 +44,7 @@ extern "C" fn handstamp_begin_request() {
     static FORKS: AtomicU64 = AtomicU64::new(u64::MAX);
     let forks = facts::status().forks;
     if FORKS.swap(forks, Relaxed) != forks {
-        guarded(handstamp::store::StoreUrl::fix_environment);
+        catch_panic(handstamp::store::StoreUrl::fix_environment);
     }
 }
 
@@ -66,12 +66,12 @@ unsafe extern "C" fn handstamp_may_set(name: Slice, value: Slice, author: Author
         }
         effects
     };
-    lend(guarded(check).unwrap_or_default())
+    lend(catch_panic(check).unwrap_or_default())
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_save_path_set(author: Author) {
-    guarded(|| match author {
+    catch_panic(|| match author {
         Author::Operator => Setter::Operator.note(),
         Author::Folder => Setter::Folder.note(),
         Author::Script => Setter::script().note(),
@@ -86,7 +86,7 @@ unsafe extern "C" fn handstamp_redact(save_path: Slice) -> Orders {
     let mut effects = Effects::default();
     effects.text(
         Effect::ReturnBytes,
-        guarded(|| settings::redact(&save_path)).unwrap_or_default(),
+        catch_panic(|| settings::redact(&save_path)).unwrap_or_default(),
     );
     lend(effects)
 }
@@ -97,5 +97,5 @@ unsafe extern "C" fn handstamp_find_serialized(text: Slice, path: Slice) -> Slic
     // SAFETY: by this module's contract.
     let (text, path) = unsafe { (text.get(), path.get()) };
     let find = || handstamp_core::serialized::find(text?, path?);
-    Slice::of(guarded(find).flatten().unwrap_or_default())
+    Slice::of(catch_panic(find).flatten().unwrap_or_default())
 }

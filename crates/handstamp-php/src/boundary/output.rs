@@ -2,7 +2,7 @@
 
 use std::ffi::c_char;
 
-use super::run::{Orders, answer, drive, guarded, run};
+use super::run::{Orders, answer, catch_panic, drive, run};
 use crate::{
     facts::Slice,
     request::{Release, Stage, body},
@@ -15,7 +15,7 @@ use crate::{
 /// The buffer must have `size` bytes.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn handstamp_read_form(buffer: *mut c_char, size: usize) -> isize {
-    if guarded(body::is_form) == Some(false) {
+    if catch_panic(body::is_form) == Some(false) {
         return -1;
     }
     // SAFETY: by this function's contract. The bytes are set before they are lent as a slice.
@@ -23,18 +23,18 @@ unsafe extern "C" fn handstamp_read_form(buffer: *mut c_char, size: usize) -> is
         buffer.write_bytes(0, size);
         std::slice::from_raw_parts_mut(buffer.cast(), size)
     };
-    guarded(|| body::read(buffer).map_or(-1, usize::cast_signed)).unwrap_or(0)
+    catch_panic(|| body::read(buffer).map_or(-1, usize::cast_signed)).unwrap_or(0)
 }
 
 /// The length that the script is to be told of a body with this one.
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_body_length(stated: u64) -> u64 {
-    guarded(|| body::shorten(stated)).unwrap_or(stated)
+    catch_panic(|| body::shorten(stated)).unwrap_or(stated)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_forget_body() {
-    guarded(body::forget);
+    catch_panic(body::forget);
 }
 
 #[unsafe(no_mangle)]

@@ -77,7 +77,7 @@ extern "C" fn handstamp_release_all() {
 }
 
 /// Does work that needs no request's state. `None` if it panics.
-pub(super) fn guarded<T>(work: impl FnOnce() -> T) -> Option<T> {
+pub(super) fn catch_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
     catch_unwind(AssertUnwindSafe(work)).ok()
 }
 
@@ -86,7 +86,7 @@ pub(super) fn answer(stage: Stage, work: impl FnOnce(&mut Request) -> Done) -> O
     let effects = REQUEST.with(|request| {
         // Reading the body can raise an error, whose output comes back here.
         let mut request = request.try_borrow_mut().ok()?;
-        let done = guarded(|| {
+        let done = catch_panic(|| {
             request.notice_fork();
             work(&mut request)
         });
@@ -95,7 +95,7 @@ pub(super) fn answer(stage: Stage, work: impl FnOnce(&mut Request) -> Done) -> O
                 "an internal error; please report it".into(),
             ))
         };
-        guarded(|| {
+        catch_panic(|| {
             if let Err(failure) = done.unwrap_or_else(panicked) {
                 request.fail(failure, stage);
                 // No later call may come to send the refusal.

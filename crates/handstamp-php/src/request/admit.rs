@@ -12,6 +12,7 @@ use super::{
 use crate::{
     facts::{self, Protector},
     failure::{Done, Failure},
+    rare::rarely,
     settings::{self, Setter, Setup},
     worker::Asker,
 };
@@ -49,7 +50,7 @@ impl Request {
             self.stores_apart.contains(&setup.place.label) || incoming.cookie(name).is_some()
         };
         if setup.cookie_apart.as_ref().is_some_and(is_apart) {
-            return Box::pin(worker.setup_apart(&setup.place, incoming.https)).await;
+            return rarely(|| worker.setup_apart(&setup.place, incoming.https)).await;
         }
         Ok(setup)
     }
@@ -102,7 +103,7 @@ impl Request {
                 form.token = earlier
                     .find_map(|settings| incoming::form_field(&settings.csrf.name, settings));
             }
-            Box::pin(exchange.admit(form)).await?
+            rarely(|| exchange.admit(form)).await?
         };
         if let CsrfStatus::Invalid(reason) = status
             && setup.csrf_level > 0

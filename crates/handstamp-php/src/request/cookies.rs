@@ -14,6 +14,7 @@ use super::{
 use crate::{
     facts::{self, Removal},
     failure::Done,
+    rare::rarely,
 };
 
 /// How long a script that has closed its session waits for the lock, only to note its cookie's life.
@@ -33,7 +34,7 @@ pub(super) async fn follow_life(slot: &mut Slot) -> Done {
             slot.written = true;
         } else {
             // This reply is right in any case, and the next one that sets PHP's cookie tries again.
-            let _ = Box::pin(tokio::time::timeout(PATIENCE, note_life(slot))).await;
+            let _ = rarely(|| tokio::time::timeout(PATIENCE, note_life(slot))).await;
         }
     }
     let stated = php_cookie::stated_life(&slot.setup.name, &slot.part.name);

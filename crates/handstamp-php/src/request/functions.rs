@@ -217,7 +217,7 @@ impl Request {
             // If the script aborts the session, this is what is stored, so it must not hold the earlier user's data.
             slot.part.data = Bytes::new();
         }
-        let name = slot.setup.new_name()?;
+        let name = slot.setup.new_php_id()?;
         slot.part.name.clone_from(&name);
         slot.part.user_from_key = false;
         if let Some(earlier) = earlier {

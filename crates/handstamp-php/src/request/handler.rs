@@ -7,6 +7,7 @@ use handstamp_core::plan::{Replace, Tombstone};
 
 use super::{
     aside::Claim,
+    causes::{Collection, Destruction, OldSession},
     guard::settle,
     part::PhpPart,
     slot::Slot,
@@ -18,43 +19,13 @@ use crate::{
     effects::Effect,
     facts::{self, Protector},
     failure::Done,
+    rare::rarely,
 };
 
 /// How long a request may spend on the garbage collection that chance gave it.
 const CHANCE_COLLECTION: Duration = Duration::from_millis(20);
 /// Bounds what a long script keeps of the IDs that it has made.
 const MAX_MADE: usize = 1024;
-
-/// Who destroys a session.
-#[repr(C)]
-#[derive(Clone, Copy, PartialEq)]
-#[allow(dead_code, reason = "C makes them")]
-pub(crate) enum Destruction {
-    /// `session_destroy()`
-    Asked,
-    /// `session_destroy(true)`
-    AtOnce,
-    /// PHP, or a subclass of `SessionHandler`.
-    Incidental,
-}
-
-#[repr(C)]
-#[derive(Clone, Copy, PartialEq)]
-#[allow(dead_code, reason = "C makes them")]
-pub(crate) enum Collection {
-    /// `session_gc()`
-    Asked,
-    ByChance,
-}
-
-/// What `session_regenerate_id()` is told to do with the old session.
-#[repr(C)]
-#[derive(Clone, Copy, PartialEq)]
-#[allow(dead_code, reason = "C makes them")]
-pub(crate) enum OldSession {
-    Keep,
-    Delete,
-}
 
 impl Request {
     pub(crate) fn id_made(&mut self, id: String, maker: Maker) {
@@ -71,7 +42,7 @@ impl Request {
         access: Access,
     ) -> Done {
         if facts::status().is_uploading {
-            return Box::pin(self.read_for_upload()).await;
+            return rarely(|| self.read_for_upload()).await;
         }
         if !facts::is_web() {
             // A script may run for days, so each of its starts is a visit of its own.
@@ -79,13 +50,13 @@ impl Request {
         }
         self.admit(Protector::Handler).await?;
         if let Some(slot) = self.slot().filter(|slot| slot.guarded.is_some()) {
-            Box::pin(settle::store(slot)).await?;
+            rarely(|| settle::store(slot)).await?;
             slot.guarded = None;
         }
         self.start_current(id, key, source, access).await?;
         if self.set_store_apart().await {
-            Box::pin(self.admit(Protector::Handler)).await?;
-            Box::pin(self.start_current(id, key, source, access)).await?;
+            rarely(|| self.admit(Protector::Handler)).await?;
+            rarely(|| self.start_current(id, key, source, access)).await?;
         }
         self.made.retain(|(made, _)| made != id);
         let Some(slot) = self.slots.get_mut(self.current) else {
@@ -108,7 +79,7 @@ impl Request {
         else {
             return false;
         };
-        slot.give_up().await;
+        rarely(|| slot.give_up()).await;
         let label = slot.setup.place.label.clone();
         self.stores_apart.push(label);
         self.slots.remove(self.current);
@@ -174,7 +145,7 @@ impl Request {
         };
         let mut pair = String::new();
         if slot.exchange.id_field().is_some() {
-            Box::pin(slot.checkpoint()).await?;
+            rarely(|| slot.checkpoint()).await?;
             pair.extend((slot.exchange.current_id()).map(|id| format!("{}={id}", slot.setup.name)));
         }
         self.effects.text(Effect::SetUrlId, pair);
@@ -208,12 +179,12 @@ impl Request {
     pub(crate) async fn close(&mut self) -> Done {
         if facts::status().is_uploading {
             if let Some(upload) = self.upload.take() {
-                Box::pin(upload.close()).await?;
+                rarely(|| upload.close()).await?;
             }
         } else if let Some(slot) = self.slot() {
             slot.close().await?;
             if slot.guarded.is_some() {
-                Box::pin(settle::store(slot)).await?;
+                rarely(|| settle::store(slot)).await?;
             }
         }
         Ok(())

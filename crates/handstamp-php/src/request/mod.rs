@@ -2,7 +2,7 @@
 //!
 //! | File | Job |
 //! | --- | --- |
-//! | `body`, `incoming` | the request, as the pipeline takes it |
+//! | `body`, `incoming`, `causes` | the request, as the pipeline takes it, and why PHP calls |
 //! | `headers`, `php_cookie`, `output` | the reply, as the script has made it |
 //! | `part`, `aside`, `guarded`, `slot` | one session, and what PHP keeps in it |
 //! | `adopt`, `start` | which session an ID leads to |
@@ -19,6 +19,7 @@ mod adopt;
 mod aside;
 mod binding;
 pub(crate) mod body;
+mod causes;
 mod cookies;
 mod functions;
 mod guard;
@@ -35,7 +36,7 @@ mod start;
 mod state;
 mod upload;
 
-pub(crate) use handler::{Collection, Destruction, OldSession};
+pub(crate) use causes::{Collection, Destruction, OldSession};
 pub(crate) use reply::Release;
 pub(crate) use start::{Access, IdSource, Maker};
 pub(crate) use state::{Request, Stage};

@@ -24,7 +24,7 @@ use super::{
     slot::Slot,
     state::{Request, Stage},
 };
-use crate::{effects::Effect, failure::Failure};
+use crate::{effects::Effect, failure::Failure, rare::rarely};
 
 /// Why what is held must leave.
 #[derive(Clone, Copy, PartialEq)]
@@ -82,7 +82,7 @@ impl Request {
         self.upload = None;
         for index in 0..self.slots.len() {
             if self.is_refused() {
-                self.slots[index].give_up().await;
+                rarely(|| self.slots[index].give_up()).await;
             } else if let Err(failure) = self.slots[index].close().await {
                 self.fail(failure, Stage::Replying);
             }
@@ -91,7 +91,7 @@ impl Request {
         // A lock that a failure left behind is freed by a task, which needs the runtime driven.
         if self.is_refused() {
             self.slots.clear();
-            tokio::time::sleep(Duration::from_millis(1)).await;
+            rarely(|| tokio::time::sleep(Duration::from_millis(1))).await;
         }
     }
 
@@ -108,7 +108,7 @@ impl Request {
             }
             // C sends the token only once this call has returned.
             if page.owes_session() {
-                Box::pin(page.keep_promise()).await;
+                rarely(|| page.keep_promise()).await;
             }
             if why == Release::End {
                 self.output = Output::Passing;
@@ -144,7 +144,7 @@ impl Request {
         if let Output::Replaced(refusal) = &mut self.output {
             let (head, text) = std::mem::take(&mut **refusal).into_parts();
             self.output = Output::Muted;
-            Box::pin(pipeline::prepare_refusal(&sessions)).await;
+            rarely(|| pipeline::prepare_refusal(&sessions)).await;
             headers = head.headers;
             body = text.into();
             for line in self
@@ -184,15 +184,20 @@ impl Request {
     ) -> Result<(Vec<u8>, Output), Failure> {
         for slot in &mut self.slots {
             if slot.guarded.is_some() {
-                Box::pin(settle::before_reply(slot)).await?;
+                rarely(|| settle::before_reply(slot)).await?;
             } else if slot.locked.is_some() || slot.asides.current.is_some() {
-                Box::pin(slot.checkpoint()).await?;
+                rarely(|| slot.checkpoint()).await?;
             }
             cookies::follow_life(slot).await?;
         }
         let status = headers::status(headers);
+        if !pipeline::needs_preparing(sessions, status, headers) {
+            return Ok((printed.bytes.into(), Output::Passing));
+        }
         Ok(
-            match pipeline::prepare_reply(sessions, status, headers, &mut printed).await? {
+            match rarely(|| pipeline::prepare_reply(sessions, status, headers, &mut printed))
+                .await?
+            {
                 Rewrite::None => (printed.bytes.into(), Output::Passing),
                 Rewrite::Compressed => {
                     warn_of_compression(sessions);

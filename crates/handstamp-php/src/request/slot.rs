@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     failure::{Done, Failure},
+    rare::rarely,
     settings::Setup,
 };
 
@@ -231,7 +232,7 @@ impl Slot {
         if (self.asides.current.as_ref())
             .is_some_and(|aside| aside.is_for_visitor(&self.setup.name))
         {
-            Box::pin(self.switch_to_aside()).await?;
+            rarely(|| self.switch_to_aside()).await?;
         }
         if let Some(session) = self.locked.take_if(|session| session.needs_headers()) {
             self.save(session).await?;
@@ -250,7 +251,7 @@ impl Slot {
         let is_written = std::mem::take(&mut self.written);
         // A leftover refuses writes, and must not refuse a script that has changed nothing.
         let is_idle = session.has_successor() && self.part.data == self.last_known;
-        // An empty session is not worth the one that the browser may be holding back.
+        // An empty session's cookie must not overwrite one that the browser withheld from a cross-site request.
         let is_worthless = session.stored_handle().is_none()
             && session.user().is_none()
             && part::is_empty(&self.part.data)
@@ -261,7 +262,7 @@ impl Slot {
             session.discard().await;
             return Ok(());
         }
-        Ok(Box::pin(self.save(session)).await.map(drop)?)
+        Ok(rarely(|| self.save(session)).await.map(drop)?)
     }
 
     /// Whether saving would change nothing, as after most scripts.

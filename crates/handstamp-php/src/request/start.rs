@@ -12,6 +12,7 @@ use super::{
 use crate::{
     facts::is_web,
     failure::{Done, Failure},
+    rare::rarely,
     settings,
 };
 
@@ -72,15 +73,15 @@ pub(super) async fn start(slot: &mut Slot, asked: &Asked<'_>, incoming: &Incomin
     let is_first = !std::mem::replace(&mut slot.was_read, true) && is_web();
     if !is_first {
         // A long poll starts again and again, to see what other requests have written.
-        Box::pin(slot.exchange.refresh()).await?;
+        rarely(|| slot.exchange.refresh()).await?;
     }
     let mut keeps_id = asked.maker.is_some();
     if is_first && would_start_afresh(slot, asked, incoming).await? {
         slot.exchange.start_afresh();
     } else if opens_by_id {
-        keeps_id |= Box::pin(find_by_id(slot, asked, incoming)).await?;
+        keeps_id |= rarely(|| find_by_id(slot, asked, incoming)).await?;
     } else if is_first && asked.maker.is_none() && slot.setup.adopt.is_some() {
-        Box::pin(adopt(slot, asked.id, asked.key)).await?;
+        rarely(|| adopt(slot, asked.id, asked.key)).await?;
     }
     open(slot, asked, keeps_id.then_some(asked.id)).await
 }
@@ -98,7 +99,7 @@ async fn aside(slot: &mut Slot, asked: &Asked<'_>) -> Result<Option<Aside>, Fail
     match asked.maker {
         Some(Maker::Php) => Ok(None),
         None if asked.is_visitors || !is_name(asked.id) => Ok(None),
-        _ => Box::pin(new_aside(slot, asked)).await,
+        _ => rarely(|| new_aside(slot, asked)).await,
     }
 }
 
@@ -126,7 +127,7 @@ async fn new_aside(slot: &mut Slot, asked: &Asked<'_>) -> Result<Option<Aside>, 
     let name = if claim == Claim::Free && !is_refused {
         id.into()
     } else {
-        slot.setup.new_name()?
+        slot.setup.new_php_id()?
     };
     Ok(Some(Aside::new(id.into(), name, claim)))
 }
@@ -190,7 +191,7 @@ async fn open(slot: &mut Slot, asked: &Asked<'_>, name: Option<&str>) -> Done {
     let setup = slot.setup.clone();
     let fresh = || {
         let name = name.or(is_unstored.then_some(asked.id));
-        name.map_or_else(|| setup.new_name(), |name| Ok(name.into()))
+        name.map_or_else(|| setup.new_php_id(), |name| Ok(name.into()))
             .map(PhpPart::named)
     };
     if asked.access == Access::Read {
@@ -216,7 +217,7 @@ async fn open(slot: &mut Slot, asked: &Asked<'_>, name: Option<&str>) -> Done {
     }
     slot.part = part.filter(is_meant).map_or_else(fresh, Ok)?;
     if is_new && name.is_some() && asked.maker.is_none() {
-        Box::pin(claim_name(slot)).await?;
+        rarely(|| claim_name(slot)).await?;
     }
     Ok(())
 }

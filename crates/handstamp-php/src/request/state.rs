@@ -9,6 +9,7 @@ use crate::{
     effects::{E_WARNING, Effect, Effects},
     facts,
     failure::Failure,
+    log,
     worker::{self, Worker},
 };
 
@@ -186,7 +187,7 @@ impl Request {
 
     /// What C is to do now, with the lines for PHP's log.
     pub(crate) fn take_effects(&mut self) -> Effects {
-        for line in String::from_utf8_lossy(&worker::take_log()).lines() {
+        for line in String::from_utf8_lossy(&log::take()).lines() {
             self.effects.log(line.trim());
         }
         std::mem::take(&mut self.effects)

@@ -25,7 +25,7 @@ const STRICT: &[Anchor] = &[
     ("session.use_only_cookies", is_on),
 ];
 
-const GUARDED: [(&str, &[&[Anchor]], Loosens); 14] = [
+const RESTRICTED: [(&str, &[&[Anchor]], Loosens); 14] = [
     ("session.csrf_protection", &[CSRF], |old, new| {
         value(old) as i64 & !(value(new) as i64) != 0
     }),
@@ -77,7 +77,8 @@ fn adds(old: &str, new: &str) -> bool {
 
 /// Fails with the reason if a script may not give the setting this value.
 pub(crate) fn check(name: &str, new: &str) -> Result<(), String> {
-    let Some((_, anchors, loosens)) = GUARDED.iter().find(|(guarded, ..)| *guarded == name) else {
+    let Some((_, anchors, loosens)) = RESTRICTED.iter().find(|(guarded, ..)| *guarded == name)
+    else {
         return Ok(());
     };
     let holds =

@@ -90,7 +90,7 @@ impl Setup {
     }
 
     /// A session ID in the shape that PHP's settings ask for.
-    pub(crate) fn new_name(&self) -> Result<String, Failure> {
+    pub(crate) fn new_php_id(&self) -> Result<String, Failure> {
         const ALPHABET: &[u8; 64] =
             b"0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ,-";
         let mut random = vec![0; self.sid.0];
@@ -104,7 +104,7 @@ impl Setup {
     }
 
     /// The same, and it shows that the guard has made it.
-    pub(crate) fn new_stamped_name(&self) -> Result<String, Failure> {
-        Ok(guard::stamp(self.new_name()?, self.sid.1 as usize))
+    pub(crate) fn new_stamped_php_id(&self) -> Result<String, Failure> {
+        Ok(guard::stamp(self.new_php_id()?, self.sid.1 as usize))
     }
 }

@@ -1,6 +1,6 @@
 //! What kind of client asks for a route behind `RequireLogin`, and where it should return after a login.
 
-use handstamp_core::{cache::members, rules::next::local_path};
+use handstamp_core::{header::members, rules::next::local_path};
 use http::{Method, Uri, header, request::Parts};
 
 use crate::Visit;

@@ -28,7 +28,7 @@ pub use user::{LoadUser, User};
 
 use crate::{CsrfReason, Error, Manager};
 
-type Refusal = Arc<dyn Fn(CsrfReason, &HeaderMap) -> Response + Send + Sync>;
+type CsrfReply = Arc<dyn Fn(CsrfReason, &HeaderMap) -> Response + Send + Sync>;
 
 /// The tower layer that gives the routes behind it sessions and CSRF protection.
 ///
@@ -39,7 +39,7 @@ pub struct SessionLayer(Arc<Setup>);
 
 struct Setup {
     manager: Manager,
-    refusal: Refusal,
+    refusal: CsrfReply,
     warned_of_compression: AtomicBool,
     warned_of_missing_peer: AtomicBool,
 }
@@ -55,7 +55,7 @@ impl SessionLayer {
         Self::with(manager, Arc::new(refusal::csrf))
     }
 
-    fn with(manager: Manager, refusal: Refusal) -> Self {
+    fn with(manager: Manager, refusal: CsrfReply) -> Self {
         Self(Arc::new(Setup {
             manager,
             refusal,

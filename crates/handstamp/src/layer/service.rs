@@ -25,6 +25,7 @@ use super::{
 use crate::{
     BoxError, Error,
     pipeline::{self, Exchange, Form, FormReader, Rewrite},
+    rare::rarely,
 };
 
 /// The service that [`SessionLayer`] makes. It puts a [`Visit`](crate::Visit) in each request's extensions.
@@ -98,7 +99,7 @@ where
         // The one that was polled is the one that is ready.
         let spare = self.inner.clone();
         let mut inner = std::mem::replace(&mut self.inner, spare);
-        Box::pin(async move {
+        rarely(|| async move {
             let reply = match underway.admit(reader, &mut parts, body).await {
                 Ok(body) => inner
                     .call(Request::from_parts(parts, body))

@@ -2,24 +2,17 @@
 
 use std::{fmt, sync::Arc};
 
-use handstamp_core::{
-    id::named_handle,
-    realm::Realm,
-    record::Record,
-    rules::retention::Retention,
-    settings::Settings,
-    time::{LONGEST, millis},
-};
+use handstamp_core::{realm::Realm, settings::Settings};
 
 use super::{EventHook, Manager, RestoreHook, Shared};
 use crate::{
     BoxError, Config, Error, Event,
     clock::Clock,
     random,
-    store::{self, InRealm, Store, StoreError, StoreUrl},
+    store::{self, InRealm, Store, StoreUrl},
 };
 
-pub(super) enum Place {
+pub(super) enum StoreChoice {
     Url(String),
     #[cfg(feature = "internal")]
     Parsed(StoreUrl),
@@ -29,7 +22,7 @@ pub(super) enum Place {
 /// Builds a [`Manager`]: its store, its settings and its hooks.
 #[must_use]
 pub struct ManagerBuilder {
-    pub(super) store: Place,
+    pub(super) store: StoreChoice,
     config: Config,
     realm: Option<String>,
     pub(crate) clock: Clock,
@@ -38,13 +31,13 @@ pub struct ManagerBuilder {
     #[cfg(feature = "maxmind")]
     maxmind: Option<std::path::PathBuf>,
     pub(crate) create: bool,
-    pub(crate) direct: bool,
+    pub(crate) one_at_a_time: bool,
 }
 
 impl Default for ManagerBuilder {
     fn default() -> Self {
         Self {
-            store: Place::Url("sqlite:".into()),
+            store: StoreChoice::Url("sqlite:".into()),
             config: Config::default(),
             realm: None,
             clock: Clock::System,
@@ -53,7 +46,7 @@ impl Default for ManagerBuilder {
             #[cfg(feature = "maxmind")]
             maxmind: None,
             create: true,
-            direct: false,
+            one_at_a_time: false,
         }
     }
 }
@@ -61,13 +54,13 @@ impl Default for ManagerBuilder {
 impl ManagerBuilder {
     /// Chooses the store by URL: `memory:`, `sqlite:PATH`, `redis://HOST` or `postgres://USER@HOST/DB`.
     pub fn url(mut self, url: impl Into<String>) -> Self {
-        self.store = Place::Url(url.into());
+        self.store = StoreChoice::Url(url.into());
         self
     }
 
     /// Uses your own implementation of [`Store`].
     pub fn store(mut self, store: Arc<dyn Store>) -> Self {
-        self.store = Place::Own(store);
+        self.store = StoreChoice::Own(store);
         self
     }
 
@@ -122,14 +115,14 @@ impl ManagerBuilder {
         let options = store::Options {
             timeout: settings.limits.store_timeout,
             create: self.create,
-            direct: self.direct,
+            one_at_a_time: self.one_at_a_time,
         };
-        let is_timed = !matches!(&self.store, Place::Url(url) if url.starts_with("memory:"));
+        let is_timed = !matches!(&self.store, StoreChoice::Url(url) if url.starts_with("memory:"));
         let mut store = match self.store {
-            Place::Own(store) => store,
-            Place::Url(url) => store::open(StoreUrl::parse(&url)?, options).await?,
+            StoreChoice::Own(store) => store,
+            StoreChoice::Url(url) => store::open(StoreUrl::parse(&url)?, options).await?,
             #[cfg(feature = "internal")]
-            Place::Parsed(url) => store::open(url, options).await?,
+            StoreChoice::Parsed(url) => store::open(url, options).await?,
         };
         if let Some(realm) = realm {
             store = Arc::new(InRealm { realm, store });
@@ -137,7 +130,7 @@ impl ManagerBuilder {
         let keeps_locks = store.as_built_in().is_some_and(|store| store.keeps_locks());
         let shared = Shared {
             store,
-            passes_locks_on: keeps_locks && !self.direct,
+            passes_locks_on: keeps_locks && !self.one_at_a_time,
             is_timed,
             clock: self.clock,
             locks: Default::default(),
@@ -157,80 +150,20 @@ impl ManagerBuilder {
         }
         // A process that serves one request at a time does not keep its runtime running. It extends leases
         // and collects garbage itself, so no tasks are started.
-        if self.direct {
+        if self.one_at_a_time {
             return Ok(manager);
         }
         manager.warn_of_settings();
-        let limits = &manager.settings.limits;
-        // A lease is extended by the second round that sees it, so before half of its time has passed.
-        manager.every(limits.lease / 4, |manager| async move {
-            manager.extend_leases().await
-        });
-        manager.every(limits.gc_every, |manager| async move {
-            manager.collect_in_background().await
-        });
+        manager.start_upkeep();
         Ok(manager)
     }
 }
 
 impl Manager {
-    /// With `create`, stores a record which shows that an app uses this realm. Without it, fails if the
-    /// realm is unused, so that an operator's tool notices a mistyped name.
-    async fn enter_realm(&self, name: &str, create: bool) -> Result<(), Error> {
-        let mark = named_handle("realm in use", b"");
-        if create {
-            let retention = Retention::until(self.now() + millis(LONGEST));
-            let made = self.create(mark, &Record::Pointer(None), Default::default(), retention);
-            match made.await {
-                Err(Error::Store(error)) if error.is_full() => {}
-                made => drop(made?),
-            }
-        } else if self.load(mark).await?.is_none() {
-            // The store may have lost the mark since the app started.
-            let mut pages = self.pages();
-            while let Some(page) = pages.next().await? {
-                if !page.is_empty() {
-                    return Ok(());
-                }
-            }
-            return Err(StoreError::new(format!(
-                "no app has used the realm {name:?} in this store"
-            ))
-            .into());
-        }
-        Ok(())
-    }
-
     pub(super) fn warn_of_settings(&self) {
         for warning in self.settings.warnings() {
             tracing::warn!("{warning}");
         }
-    }
-
-    /// Runs a task repeatedly, with `pause` before each run, until the manager is dropped. Zero turns it off.
-    fn every<F: Future<Output = ()> + Send + 'static>(
-        &self,
-        pause: std::time::Duration,
-        task: fn(Self) -> F,
-    ) {
-        if pause.is_zero() {
-            return;
-        }
-        let shared = Arc::downgrade(&self.shared);
-        let settings = self.settings.clone();
-        tokio::spawn(async move {
-            loop {
-                tokio::time::sleep(pause).await;
-                let Some(shared) = shared.upgrade() else {
-                    break;
-                };
-                task(Self {
-                    shared,
-                    settings: settings.clone(),
-                })
-                .await;
-            }
-        });
     }
 }
 

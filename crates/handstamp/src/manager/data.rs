@@ -4,9 +4,8 @@ use bytes::Bytes;
 use handstamp_core::{plan::Entry, record::Record, rules::write};
 
 use super::{
-    Manager,
+    MAX_ROUNDS, Manager,
     records::{Fenced, Written},
-    run::MAX_ROUNDS,
 };
 use crate::{Error, Handle, store::StoreError};
 

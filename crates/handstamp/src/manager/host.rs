@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use handstamp_core::settings::Settings;
 
-use super::{Manager, ManagerBuilder, builder::Place};
+use super::{Manager, ManagerBuilder, builder::StoreChoice};
 use crate::{Config, Error, store::StoreUrl};
 
 #[doc(hidden)]
 impl ManagerBuilder {
     /// The store, by a URL that has been parsed.
     pub fn parsed_url(mut self, url: StoreUrl) -> Self {
-        self.store = Place::Parsed(url);
+        self.store = StoreChoice::Parsed(url);
         self
     }
 
@@ -24,7 +24,7 @@ impl ManagerBuilder {
     /// For a process that serves one request at a time. It must call [`Manager::look_after_leases`]
     /// and [`Manager::look_after_garbage`] itself.
     pub fn one_request_at_a_time(mut self) -> Self {
-        self.direct = true;
+        self.one_at_a_time = true;
         self
     }
 }

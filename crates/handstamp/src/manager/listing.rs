@@ -1,53 +1,14 @@
 //! Finding logins and sessions: one, a user's, or all.
 
-use bytes::Bytes;
 use handstamp_core::{
     agent,
-    format::FormatError,
     login::{LoginId, list_of},
-    realm,
     record::Record,
     rules::devices::{self, Entry},
 };
 
 use super::Manager;
 use crate::{Error, Handle, SessionInfo, Stats};
-
-/// A walk over every record in the store.
-pub(super) struct Pages<'a> {
-    manager: &'a Manager,
-    next: Cursor,
-}
-
-enum Cursor {
-    First,
-    At(Bytes),
-    Done,
-}
-
-impl Pages<'_> {
-    pub(super) async fn next(
-        &mut self,
-    ) -> Result<Option<Vec<(Handle, Result<Record, FormatError>)>>, Error> {
-        let cursor = match std::mem::replace(&mut self.next, Cursor::Done) {
-            Cursor::First => None,
-            Cursor::At(cursor) => Some(cursor),
-            Cursor::Done => return Ok(None),
-        };
-        let page = self
-            .manager
-            .call("scan", |store| store.scan(cursor))
-            .await?;
-        self.next = page.next.map_or(Cursor::Done, Cursor::At);
-        Ok(Some(
-            page.heads
-                .into_iter()
-                .filter(|(_, head)| !realm::is_foreign(head))
-                .map(|(handle, head)| (handle, Record::decode(&head)))
-                .collect(),
-        ))
-    }
-}
 
 impl Manager {
     /// Lists a user's logins, the most recently used first. This includes logins that have no live session
@@ -125,13 +86,6 @@ impl Manager {
             }
         }
         Ok(stats)
-    }
-
-    pub(super) fn pages(&self) -> Pages<'_> {
-        Pages {
-            manager: self,
-            next: Cursor::First,
-        }
     }
 
     pub(super) fn describe(&self, mut entry: Entry) -> SessionInfo {

@@ -20,6 +20,7 @@ use super::{
 };
 use crate::{
     Error, Event, Handle,
+    rare::rarely,
     store::{Lease, Locked},
 };
 
@@ -94,7 +95,7 @@ impl Lock {
         let Source::Relay(relay) = &self.source else {
             return Ok(None);
         };
-        let saved = Box::pin(relay.saved(relay.made())).await;
+        let saved = rarely(|| relay.saved(relay.made())).await;
         self.source = Source::Store;
         saved.map(Some)
     }
@@ -133,7 +134,7 @@ impl Lock {
             // Later holders' changes may have been saved along with it, and are not this one's to see.
             return Ok(Entry {
                 data,
-                ..Box::pin(relay.saved(count)).await?
+                ..rarely(|| relay.saved(count)).await?
             });
         }
         let known = self.settle().await?.unwrap_or(known);
@@ -152,7 +153,7 @@ impl Lock {
         known: impl FnOnce() -> Entry,
     ) -> Result<(), Unsaved> {
         match self.pass_on(known, None) {
-            Some((relay, count)) => Box::pin(relay.saved(count)).await.map(drop),
+            Some((relay, count)) => rarely(|| relay.saved(count)).await.map(drop),
             None => self.settle().await.map(drop),
         }
     }
@@ -269,7 +270,7 @@ impl Manager {
             (place, Turn::Passed(relay)) => {
                 let entry = relay.newest();
                 let head = entry.record.as_ref().ok().and_then(Record::as_session);
-                // The request must not go back behind what it has read or noted in the head itself.
+                // The passed head may be older than one that this request has read or written itself.
                 let goes_on = matches!(purpose, Purpose::Request(seen) if head == Some(seen))
                     && relay.can_go_on();
                 let mut lock = Lock::new(place, relay.token);
@@ -283,7 +284,7 @@ impl Manager {
                 lock
             }
         };
-        Box::pin(self.ask_until(lock, handle, purpose, deadline)).await
+        rarely(|| self.ask_until(lock, handle, purpose, deadline)).await
     }
 
     async fn ask_until(
@@ -338,7 +339,7 @@ impl Manager {
         };
         join_all(self.old_leases().into_iter().map(extend)).await;
         if let Some(store) = self.shared.store.as_built_in() {
-            // What it would have hastened happens by itself, and requests report a store that fails.
+            // A failure is ignored: leases run out anyway, and requests report a store that fails.
             let _ = store.tend_leases().await;
         }
     }

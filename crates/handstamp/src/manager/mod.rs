@@ -1,7 +1,6 @@
 //! The manager: it carries the rules' plans out against a store.
 
 mod builder;
-mod changing;
 mod data;
 mod ending;
 mod gc;
@@ -10,11 +9,14 @@ mod host;
 mod incidents;
 mod listing;
 mod locks;
+mod pages;
 mod queue;
+mod realm;
 mod records;
 mod relay;
 mod room;
 mod run;
+mod upkeep;
 
 use std::{
     fmt,
@@ -36,6 +38,9 @@ pub(crate) use locks::{Attempt, Lock};
 pub(crate) use run::Run;
 
 use crate::{BoxError, CookieOptions, Error, Event, clock::Clock, store::Store};
+
+/// A write is tried again only after another request's has succeeded, so only a faulty store gets this far.
+const MAX_ROUNDS: usize = 1024;
 
 type EventHook = Box<dyn Fn(&Event) + Send + Sync>;
 type RestoreHook = Box<dyn Fn(String) -> BoxFuture<'static, Result<bool, BoxError>> + Send + Sync>;

@@ -9,7 +9,7 @@ use tokio::{
 };
 
 use super::{Manager, relay::Relay};
-use crate::{Error, Handle, store::ByHandle};
+use crate::{Error, Handle, by_handle::ByHandle};
 
 /// After passing a lock around for this long, a process leaves it free for a moment.
 const FAIR_SHARE: Duration = Duration::from_millis(250);

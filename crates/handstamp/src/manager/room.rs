@@ -4,7 +4,7 @@ use futures_util::future::try_join_all;
 use handstamp_core::rules::retention::expendability;
 
 use super::Manager;
-use crate::Error;
+use crate::{Error, rare::rarely};
 
 /// How many sessions go at first. A flood may take their place at once, so each try doubles it.
 const FIRST_BATCH: usize = 8;
@@ -29,7 +29,7 @@ impl Manager {
                 }
                 result => return result,
             };
-            if Box::pin(self.shed(FIRST_BATCH << tries)).await? == 0 {
+            if rarely(|| self.shed(FIRST_BATCH << tries)).await? == 0 {
                 return Err(error.into());
             }
             tries += 1;

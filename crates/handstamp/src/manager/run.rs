@@ -17,13 +17,10 @@ use handstamp_core::{
 use http::Uri;
 
 use super::{
-    Lock, Manager,
+    Lock, MAX_ROUNDS, Manager,
     records::{Fenced, Written},
 };
 use crate::{Error, Event, Handle, random, store::StoreError};
-
-/// Each round that is lost is another's progress, so only a faulty store gets this far.
-pub(super) const MAX_ROUNDS: usize = 1024;
 
 /// One intent on its way, with the locks that it holds.
 pub(crate) struct Run {
@@ -35,7 +32,7 @@ pub(crate) struct Run {
     pub(crate) fence: Option<Lock>,
     locks: Vec<Lock>,
     gate: Option<(Handle, Lock)>,
-    /// Announced last, so that an app's hook cannot keep a thief in.
+    /// They are emitted last, so that a hook which panics cannot stop sessions from being ended.
     alarms: Vec<Event>,
     /// Whether it goes on when its client hangs up.
     is_detached: bool,
@@ -262,7 +259,9 @@ impl Run {
                     self.facts.forget_lists();
                     self.follow(intent).await?;
                 }
-                Step::Keep(handle, report, sessions) => self.keep(handle, report, sessions).await,
+                Step::SaveIncident(handle, report, sessions) => {
+                    self.save_incident(handle, report, sessions).await
+                }
                 step => return self.take_all(vec![step]).await,
             }
             Ok(Progress::Complete)
@@ -341,7 +340,7 @@ impl Run {
     }
 
     /// A failure has been reported as an event. Evidence that cannot be kept must not leave the thief in.
-    async fn keep(&mut self, handle: Handle, report: Box<Report>, sessions: Vec<Summary>) {
+    async fn save_incident(&mut self, handle: Handle, report: Box<Report>, sessions: Vec<Summary>) {
         let retention = Retention::until(report.expires);
         let record = Record::Incident(report.clone());
         let data = format::seal(&sessions, 256);

@@ -23,7 +23,7 @@ pub enum Mark {
 impl Manager {
     /// What is known of this ID.
     pub async fn mark_of(&self, id: &str) -> Result<Option<Mark>, Error> {
-        let record = self.load_head(guard::mark(id)).await?;
+        let record = self.load_head(guard::mark_handle(id)).await?;
         Ok(record.map(|record| match record {
             Record::Pointer(Some(session)) => Mark::AdoptedBy(session),
             _ => Mark::Used,
@@ -32,26 +32,28 @@ impl Manager {
 
     /// Keeps an ID from being adopted by any session but `by`. False if it had a mark already.
     pub async fn mark(&self, id: &str, by: Option<Handle>) -> Result<bool, Error> {
-        self.remember(guard::mark(id), by).await
+        self.store_marker(guard::mark_handle(id), by).await
     }
 
     /// Keeps a user's sessions from before the guard from being adopted, or everyone's.
     pub async fn bar_adoption(&self, user: Option<&str>) -> Result<(), Error> {
-        self.remember(guard::bar(user), None).await.map(drop)
+        self.store_marker(guard::bar_handle(user), None)
+            .await
+            .map(drop)
     }
 
     /// Whether a revocation of this user's sessions, or of everyone's, stands against an adoption.
     pub async fn is_adoption_barred(&self, user: Option<&str>) -> Result<bool, Error> {
-        if self.load(guard::bar(None)).await?.is_some() {
+        if self.load(guard::bar_handle(None)).await?.is_some() {
             return Ok(true);
         }
         let ends_all = self.settings.on_theft == TheftResponse::EndAllSessions;
         Ok(user.is_some()
-            && (self.load(guard::bar(user)).await?.is_some()
+            && (self.load(guard::bar_handle(user)).await?.is_some()
                 || (ends_all && !self.incidents(user).await?.is_empty())))
     }
 
-    async fn remember(&self, handle: Handle, target: Option<Handle>) -> Result<bool, Error> {
+    async fn store_marker(&self, handle: Handle, target: Option<Handle>) -> Result<bool, Error> {
         let kept = self.timing().absolute.saturating_add(guard::MEMORY);
         let retention = Retention::until(self.now().saturating_add(kept));
         let pointer = Record::Pointer(target);

@@ -1,5 +1,7 @@
 //! A reply on its way out.
 
+use std::pin::Pin;
+
 use http::{HeaderMap, StatusCode, header::CONTENT_TYPE};
 
 use super::{
@@ -37,7 +39,18 @@ pub async fn prepare_reply(
     if !status.is_redirection() && !is_page(headers) {
         return Ok(Rewrite::None);
     }
-    Box::pin(page::rewrite(sessions, status, headers, source)).await
+    rewrite(sessions, status, headers, source).await
+}
+
+/// Its state is large, and must not be built in the stack frame of replies that are no pages.
+#[inline(never)]
+fn rewrite(
+    sessions: &[Exchange],
+    status: StatusCode,
+    headers: &mut HeaderMap,
+    source: &mut impl PageSource,
+) -> Pin<Box<impl Future<Output = Result<Rewrite, Error>>>> {
+    Box::pin(page::rewrite(sessions, status, headers, source))
 }
 
 /// Decides on the cookies of a refusal, which must not carry a superseded one either.

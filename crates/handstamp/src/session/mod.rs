@@ -1,7 +1,10 @@
 //! What handlers hold: one type to read a session, and one to change it.
 
 mod account;
+mod changing;
+mod claim;
 mod read;
+mod view;
 mod watch;
 mod write;
 

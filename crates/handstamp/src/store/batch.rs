@@ -17,7 +17,7 @@ const MAX_STEPS: usize = 128;
 /// Where batches can overlap, this many go at once, so that neither side waits for the other.
 const PIPELINED_STEPS: usize = 8;
 const MAX_BYTES: usize = 4 << 20;
-/// They take most of the time that a call has.
+/// How often a step on a locked row is tried again. That takes three quarters of the timeout.
 #[cfg(feature = "postgres")]
 const TRIES_WHEN_STUCK: usize = 15;
 
@@ -282,7 +282,7 @@ impl<B: Backend> Batched<B> {
     }
 
     async fn send(&self, key: Handle, step: Step) -> Result<Outcome, StoreError> {
-        if self.options.direct || !self.backend.batches() {
+        if self.options.one_at_a_time || !self.backend.batches() {
             return run(&*self.backend, vec![(key, step)])
                 .await?
                 .pop()

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::{Lease, Listing, Locked, Options, Owner, Store, StoreError, StoreUrl, Updated, Write};
-use crate::{Handle, random};
+use crate::Handle;
 
 /// A difference between clocks counts against grace.
 const MAX_SKEW: Duration = Duration::from_secs(5);
@@ -99,10 +99,15 @@ pub(super) struct Trial {
 #[allow(dead_code, reason = "a build may have no store to try")]
 impl Trial {
     pub(super) fn new() -> Result<Self, StoreError> {
-        let failed = |cause| StoreError::caused_by("cannot begin the check", cause);
+        let mut key = [0; 32];
+        let mut owner = Owner::default();
+        let filled = getrandom::fill(&mut key).and(getrandom::fill(&mut owner));
+        filled.map_err(|cause| {
+            StoreError::caused_by("no random bytes for the check", cause.to_string())
+        })?;
         Ok(Self {
-            key: Handle::from_bytes(random::bytes().map_err(failed)?),
-            owner: random::bytes().map_err(failed)?,
+            key: Handle::from_bytes(key),
+            owner,
         })
     }
 
@@ -153,7 +158,7 @@ async fn inspect(url: &str, report: &mut Report) -> Result<(), StoreError> {
     let options = Options {
         timeout: TIMEOUT / 2,
         create: false,
-        direct: false,
+        one_at_a_time: false,
     };
     match url.family() {
         #[cfg(feature = "sqlite")]

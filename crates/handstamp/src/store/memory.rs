@@ -1,8 +1,7 @@
 //! A store in this process's memory, bounded in bytes.
 
 use std::{
-    collections::{BTreeSet, HashMap},
-    hash::{BuildHasherDefault, Hasher},
+    collections::BTreeSet,
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
@@ -16,30 +15,12 @@ use self::Field::{DataAt, ExpiresAt, HeldUntil, Holder, IsListed, Revision};
 use super::{
     Lease, Listing, Locked, Owner, Page, Store, StoreError, Stored, Updated, Write, url::StoreUrl,
 };
-use crate::Handle;
+use crate::{Handle, by_handle::ByHandle};
 
 const SHARDS: usize = 256;
 const DEFAULT_MAX_BYTES: usize = 256 << 20;
 /// About what a record costs beyond its own bytes: its slots and the allocator's share.
 const OVERHEAD: usize = 192;
-
-/// Handles are SHA-256 digests, so hashing them again would add nothing.
-#[derive(Default)]
-pub(crate) struct Digest(u64);
-
-impl Hasher for Digest {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes
-            .iter()
-            .fold(self.0, |hash, &byte| hash.rotate_left(8) ^ u64::from(byte));
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
-}
-
-pub(crate) type ByHandle<T> = HashMap<Handle, T, BuildHasherDefault<Digest>>;
 
 /// A record in one allocation, so that reading it misses the CPU's cache once: the numbers of
 /// [`Field`], the owner, the head and the data.

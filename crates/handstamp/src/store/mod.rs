@@ -23,7 +23,6 @@ use std::{sync::Arc, time::Duration};
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
 pub use error::StoreError;
-pub(crate) use memory::ByHandle;
 pub(crate) use realm::InRealm;
 pub use types::{Lease, Listing, Locked, Owner, Page, Stored, Updated, Write};
 
@@ -113,7 +112,7 @@ pub(crate) struct Options {
     /// Whether a store that does not exist yet is set up.
     pub(crate) create: bool,
     /// Whether the process serves one request at a time, so that batching gains nothing.
-    pub(crate) direct: bool,
+    pub(crate) one_at_a_time: bool,
 }
 
 /// The app's choice of cryptography for TLS, or else ring.

@@ -14,6 +14,7 @@ use crate::{
     Error,
     manager::{Lock, Run, Unsaved},
     random,
+    rare::rarely,
 };
 
 /// A request's changes, not yet saved.
@@ -28,7 +29,7 @@ pub(crate) struct Draft {
 
 impl Draft {
     /// A copy without the lock.
-    pub(super) fn copy(&self) -> Self {
+    pub(crate) fn copy(&self) -> Self {
         Self {
             base: self.base.clone(),
             lock: None,
@@ -104,12 +105,12 @@ impl Visit {
             );
         }
         let Some(old) = old.filter(|_| change.is_none()) else {
-            return Box::pin(self.store_by_plan(draft, data, change)).await;
+            return rarely(|| self.store_by_plan(draft, data, change)).await;
         };
         let lock = draft.lock.as_mut().ok_or(Error::LockLost)?;
         match lock.write(old.entry(), data).await {
             Ok(stored) => Ok(self.keep(Presence::of(old.held.clone(), Some(stored)))),
-            Err(unsaved) => Err(Box::pin(self.error_for(old, unsaved)).await),
+            Err(unsaved) => Err(rarely(|| self.error_for(old, unsaved)).await),
         }
     }
 
@@ -120,7 +121,7 @@ impl Visit {
             && presence.handle() == Some(old.held.handle)
             && let Err(unsaved) = lock.leave_unchanged(|| old.entry()).await
         {
-            return Err(Box::pin(self.error_for(old, unsaved)).await);
+            return Err(rarely(|| self.error_for(old, unsaved)).await);
         }
         Ok(presence)
     }

@@ -9,71 +9,19 @@ use handstamp_core::{
     },
 };
 
-use tokio::time::{Instant, timeout_at};
-
 use super::{Draft, Presence, Visit, Writer};
 use crate::{
-    Absence, Error, Session, SessionMut,
+    Absence, Error,
     manager::{Attempt, Lock},
+    rare::rarely,
 };
 
 /// How often a request follows its key to a newer session.
 const MAX_MOVES: usize = 2;
 
-/// Frees the request's claim if taking the lock fails or is cancelled.
-struct Claim<'a>(Option<&'a Visit>);
-
-impl Drop for Claim<'_> {
-    fn drop(&mut self) {
-        if let Some(visit) = self.0 {
-            visit.state().writer = Writer::Nobody;
-            visit.0.writer_freed.notify_one();
-        }
-    }
-}
-
 impl Visit {
-    /// The session, to change. This waits for its lock, within the configured limits.
-    ///
-    /// While another [`SessionMut`] of this request is alive it fails at once. After that one is
-    /// dropped, it goes on with the same lock and changes.
-    pub async fn session_mut(&self) -> Result<SessionMut, Error> {
-        let writer = std::mem::replace(&mut self.state().writer, Writer::Handler);
-        match writer {
-            Writer::Handler => return Err(Error::AlreadyLocked),
-            Writer::Reply(draft) => {
-                self.state().taken_over = Some(Box::new(draft.copy()));
-                return Ok(SessionMut::resume(self.clone(), *draft));
-            }
-            Writer::Nobody => {}
-        }
-        let mut claim = Claim(Some(self));
-        let (presence, lock) = match self.open_locked().await? {
-            Some(opened) => opened,
-            None => Box::pin(self.open_then_wait()).await?,
-        };
-        let session = Session::new(self.clone(), presence)?;
-        claim.0 = None;
-        Ok(SessionMut::new(session, lock))
-    }
-
-    /// As `session_mut`, but it waits for its turn among the request's own tasks.
-    pub(crate) async fn session_mut_in_turn(&self) -> Result<SessionMut, Error> {
-        let mut deadline = None;
-        loop {
-            match self.session_mut().await {
-                Err(Error::AlreadyLocked) => {}
-                result => return result,
-            }
-            let patience = self.settings().limits.lock_wait;
-            let deadline = *deadline.get_or_insert_with(|| Instant::now() + patience);
-            let freed = Box::pin(timeout_at(deadline, self.0.writer_freed.notified()));
-            freed.await.map_err(|_| Error::AlreadyLocked)?;
-        }
-    }
-
     /// The usual case, in one store call: one ID, whose session nobody holds.
-    async fn open_locked(&self) -> Result<Option<(Presence, Option<Lock>)>, Error> {
+    pub(crate) async fn open_locked(&self) -> Result<Option<(Presence, Option<Lock>)>, Error> {
         let _turn = self.0.turn.lock().await;
         if self.state().presence.is_some() {
             return Ok(None);
@@ -94,7 +42,7 @@ impl Visit {
         };
         if let Some(lock) = lock.take_if(|_| self.has_key() && entry.as_ref().is_some_and(is_dead))
         {
-            Box::pin(lock.free()).await;
+            rarely(|| lock.free()).await;
         }
         let activity = self.unless_passive(Activity::Counts);
         let presence = self.open_with(id, handle, entry, activity).await?;
@@ -102,14 +50,14 @@ impl Visit {
             Some(lock) if presence.handle() == Some(handle) => {
                 return Ok(Some((presence, Some(lock))));
             }
-            Some(lock) => Box::pin(lock.free()).await,
+            Some(lock) => rarely(|| lock.free()).await,
             None => {}
         }
         Ok(None)
     }
 
     /// Judges the ID before it may queue, so that a dead one takes nobody's place.
-    async fn open_then_wait(&self) -> Result<(Presence, Option<Lock>), Error> {
+    pub(crate) async fn open_then_wait(&self) -> Result<(Presence, Option<Lock>), Error> {
         let had_session = self.state().open().is_some();
         let phase = self.state().phase;
         for moves in 0..=MAX_MOVES {

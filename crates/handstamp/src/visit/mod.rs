@@ -9,7 +9,6 @@ mod open;
 #[cfg(feature = "device-binding")]
 mod refresh;
 mod reply;
-mod view;
 
 use std::{fmt, net::IpAddr, sync::Arc};
 
@@ -37,6 +36,8 @@ use crate::{Absence, CsrfStatus, Error, Flash, Handle, Manager, manager::Run};
 /// 2. [`session`](Self::session) or [`session_mut`](Self::session_mut) for the handler;
 /// 3. [`save`](Self::save), then [`finish`](Self::finish) with the reply's headers, even if it failed.
 ///
+/// With device binding, call `answer_binding` before step 1's check, and send its reply if it has one.
+///
 /// Nothing is read or allocated for a session until it is asked for.
 #[derive(Clone)]
 pub struct Visit(pub(crate) Arc<Inner>);
@@ -50,7 +51,7 @@ pub(crate) struct Inner {
     /// Held while the session is opened or saved, but not while waiting for its lock.
     turn: tokio::sync::Mutex<()>,
     /// Wakes the next of the request's own tasks that wants to change the session.
-    writer_freed: tokio::sync::Notify,
+    pub(crate) writer_freed: tokio::sync::Notify,
     state: Mutex<State>,
 }
 
@@ -125,7 +126,7 @@ pub(crate) struct State {
     pub(crate) presence: Option<Presence>,
     pub(crate) writer: Writer,
     /// The changes that the live `SessionMut` took over from an earlier one.
-    taken_over: Option<Box<Draft>>,
+    pub(crate) taken_over: Option<Box<Draft>>,
     /// Why data that it has seen, and then discarded, was not stored.
     saw_unsaved: Option<Box<Error>>,
     /// A session that a refresh found ended.
@@ -149,11 +150,11 @@ pub(crate) struct State {
     /// The ID in the request's form.
     pub(crate) id_field: Option<String>,
     pub(crate) variables: Vec<(String, String)>,
-    /// Whether it has logged in with a new tie, so that its reply asks for the device's key.
+    /// Whether it has begun a login that its reply offers to bind to the device.
     offers_binding: bool,
     /// Where that key is to be registered, if the settings name no path.
     pub(crate) binding_path: Option<String>,
-    /// Why it is sent round once more.
+    /// Why its reply redirects to the same URL, for a proof of the device.
     retry: Option<Refusal>,
 }
 

@@ -10,7 +10,7 @@ use handstamp_core::{
 };
 
 use super::{Presence, Visit};
-use crate::{Error, Handle};
+use crate::{Error, Handle, rare::rarely};
 
 impl Visit {
     pub(crate) fn presented(&self) -> Presented {
@@ -33,7 +33,7 @@ impl Visit {
             Some(Presence::Session(open))
                 if activity == Activity::Counts && activity::is_due(&open.record, self.at()) =>
             {
-                Box::pin(async {
+                rarely(|| async {
                     let mut run = self.run();
                     // What a long-lived connection has read may be hours old.
                     if run.facts.caller.phase != Phase::Replied {
@@ -53,7 +53,7 @@ impl Visit {
                         self.open_with(id, handle, entry, activity).await
                     }
                     Err(_) if !any && !self.has_key() => Ok(self.keep(Presence::Absent(None))),
-                    Err(_) => Box::pin(self.resolve(self.run(), Intent::Open(activity))).await,
+                    Err(_) => rarely(|| self.resolve(self.run(), Intent::Open(activity))).await,
                 }
             }
         }
@@ -89,7 +89,7 @@ impl Visit {
             };
             return Ok(self.keep(Presence::of(held, entry)));
         }
-        Box::pin(async move {
+        rarely(|| async move {
             let mut run = self.run();
             run.facts.learn(handle, entry);
             self.resolve(run, Intent::Open(activity)).await
@@ -104,11 +104,27 @@ impl Visit {
         })
     }
 
+    /// Reads the request's session anew, without its lock.
+    pub(crate) async fn read_again(&self, activity: Activity) -> Result<Presence, Error> {
+        let _turn = self.0.turn.lock().await;
+        let presence = self.presence().unwrap_or(Presence::Absent(None));
+        let Some(open) = presence.open() else {
+            return Ok(presence);
+        };
+        let mut run = self.run();
+        run.facts.caller.is_passive = activity == Activity::Ignored;
+        let found = self.resolve(run, Intent::Touch(open.held.clone())).await?;
+        if found.handle().is_none() {
+            self.state().lost = Some(open.held.handle);
+        }
+        Ok(found)
+    }
+
     /// Ends this request's login without its lock.
     pub(crate) async fn log_out(&self, tombstone: Tombstone) -> Result<Presence, Error> {
         let _turn = self.0.turn.lock().await;
         let own = self.presence().and_then(|presence| presence.handle());
-        let presence = Box::pin(self.resolve(self.run(), Intent::LogOut(own, tombstone))).await?;
+        let presence = rarely(|| self.resolve(self.run(), Intent::LogOut(own, tombstone))).await?;
         drop(self.take_draft());
         self.state().next = None;
         Ok(presence)
@@ -118,6 +134,6 @@ impl Visit {
     pub(crate) async fn end_others(&self, user: &str) -> Result<u64, Error> {
         let _turn = self.0.turn.lock().await;
         let own = self.state().open().map(|open| open.held.clone());
-        Box::pin(self.carry_out(self.run(), Intent::EndOthers(user.into(), own))).await
+        rarely(|| self.carry_out(self.run(), Intent::EndOthers(user.into(), own))).await
     }
 }

@@ -8,7 +8,7 @@ use handstamp_core::{
 };
 
 use super::{Draft, Open, State, Visit, Writer};
-use crate::Error;
+use crate::{Error, rare::rarely};
 
 impl Visit {
     /// Saves the changes of a [`SessionMut`](crate::SessionMut) that has been dropped, and renews the
@@ -33,7 +33,7 @@ impl Visit {
         if matches!(saved, Err(Error::Store(_))) || !self.has_work() {
             return saved;
         }
-        let settled = Box::pin(async {
+        let settled = rarely(|| async {
             if self.owes_session() {
                 self.start_for_token(self.run()).await?;
             }
@@ -83,7 +83,7 @@ impl Visit {
             })
         };
         let renew = reply.renew;
-        match Box::pin(self.carry_out(self.run(), Intent::Reply(reply))).await {
+        match rarely(|| self.carry_out(self.run(), Intent::Reply(reply))).await {
             // What the browser has still works, and the next request tries again.
             Err(Error::Store(_)) if renew == Renew::IfDue => Ok(()),
             result => result.map(drop),

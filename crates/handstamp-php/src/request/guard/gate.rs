@@ -9,6 +9,7 @@ use handstamp_core::rules::guard::is_stamped;
 use super::adopt::{self, Chance};
 use crate::{
     failure::{Done, Failure},
+    rare::rarely,
     request::{
         aside::Claim,
         guarded::{Opened, Role},
@@ -44,7 +45,7 @@ pub(super) async fn open(slot: &mut Slot, asked: &Asked<'_>, incoming: &Incoming
     let (id, role) = if is_own {
         own(slot, &session).await?
     } else {
-        Box::pin(not_own(slot, asked, incoming)).await?
+        rarely(|| not_own(slot, asked, incoming)).await?
     };
     slot.guard().open(Opened {
         asked: asked.id.into(),
@@ -242,7 +243,7 @@ pub(super) async fn accept(slot: &mut Slot, user: Option<&[u8]>) -> Result<Verdi
         }
         Role::Brought if is_empty => false,
         Role::Brought => {
-            if !Box::pin(adopt::adopt(slot, &id, user)).await? {
+            if !rarely(|| adopt::adopt(slot, &id, user)).await? {
                 // If the ID has a mark now, the next start decides by that, since another tab may have adopted it.
                 let is_marked = slot.setup.manager.mark_of(&id).await?.is_some();
                 slot.guard().refused.extend((!is_marked).then_some(id));

@@ -80,7 +80,7 @@ impl Request {
 
     pub(crate) fn guard_new_id(&mut self) -> Done {
         if let Some(slot) = self.slot() {
-            let id = slot.setup.new_stamped_name()?;
+            let id = slot.setup.new_stamped_php_id()?;
             self.effects.text(Effect::ReturnBytes, id);
         }
         Ok(())

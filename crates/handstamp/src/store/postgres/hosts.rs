@@ -16,7 +16,7 @@ use crate::store::{
 };
 
 /// The parameters that are passed to the driver unchanged, since it reads them as libpq does.
-const DRIVERS: [&str; 12] = [
+const DRIVER_PARAMETERS: [&str; 12] = [
     "user",
     "password",
     "dbname",
@@ -42,7 +42,7 @@ pub(super) struct Host {
 
 /// Finds one of libpq's files in the home folder. Under PHP none is used, since a script can choose the host.
 fn in_home(name: &str, options: Options) -> Option<PathBuf> {
-    Some(std::env::home_dir()?.join(name)).filter(|path| !options.direct && path.exists())
+    Some(std::env::home_dir()?.join(name)).filter(|path| !options.one_at_a_time && path.exists())
 }
 
 fn common(url: &mut StoreUrl) -> Result<Config, StoreError> {
@@ -50,7 +50,7 @@ fn common(url: &mut StoreUrl) -> Result<Config, StoreError> {
         let value = url.take(name)?.replace('\\', "\\\\").replace('\'', "\\'");
         Some(format!("{name}='{value}' "))
     };
-    let parsed = DRIVERS
+    let parsed = DRIVER_PARAMETERS
         .into_iter()
         .filter_map(quoted)
         .collect::<String>()

@@ -74,7 +74,7 @@ impl From<Failure> for StoreError {
 pub(super) async fn open(url: StoreUrl, options: Options) -> Result<Postgres, StoreError> {
     let postgres = Postgres::new(url, options)?;
     // Servers that start at the same time take turns at migrating, so this may take longer than a usual call.
-    let patience = options.timeout * if options.direct { 1 } else { 5 };
+    let patience = options.timeout * if options.one_at_a_time { 1 } else { 5 };
     let migration = migrate::run(&postgres.pool, &postgres.schema, options.create);
     let migrated = tokio::time::timeout(patience, migration).await;
     migrated.map_err(|_| StoreError::timeout(patience))??;
@@ -108,7 +108,7 @@ fn heads(rows: Vec<Row>) -> Result<Vec<(Handle, Bytes)>, StoreError> {
 }
 
 /// Whether the error is transient, so that a retry may succeed. Servers and poolers close idle connections.
-fn is_passing(error: &tokio_postgres::Error) -> bool {
+fn is_transient(error: &tokio_postgres::Error) -> bool {
     error.as_db_error().is_none_or(|error| {
         let code = error.code().code();
         error.severity() == "FATAL"
@@ -184,7 +184,7 @@ impl Postgres {
                 Err(error) if !took_too_long(error) => loan.close(),
                 _ => loan.give_back(),
             }
-            if retries == 0 || !result.as_ref().is_err_and(is_passing) {
+            if retries == 0 || !result.as_ref().is_err_and(is_transient) {
                 return result.map_err(Failure::Query);
             }
             retries -= 1;

@@ -95,13 +95,13 @@ impl Postgres {
             .map(|(_, step)| step.data_length())
             .sum::<usize>()
             < SMALL;
-        if is_small && !self.options.direct {
+        if is_small && !self.options.one_at_a_time {
             match self.write_but(&steps, &stuck, timeout / 10).await {
                 Err(Failure::Query(error)) if took_too_long(&error) => {}
                 result => return Ok(result?),
             }
         }
-        if !self.options.direct {
+        if !self.options.one_at_a_time {
             stuck = self.find_stuck(keys().collect()).await?;
         }
         Ok(self.write_but(&steps, &stuck, timeout).await?)

@@ -130,7 +130,7 @@ impl Target {
 
     async fn connect_to(&self, address: Address, options: Options) -> RedisResult<Connection> {
         let client = self.client(address, &self.login)?;
-        if !options.direct {
+        if !options.one_at_a_time {
             return open(&client, Detours::default(), options.timeout)
                 .await
                 .map(Connection::Single);
@@ -190,7 +190,7 @@ impl Target {
             )
                 .into());
         }
-        if options.direct && self.tls.is_none() {
+        if options.one_at_a_time && self.tls.is_none() {
             return self.connect_to((host, port), options).await;
         }
         Ok(Connection::Single(primary))

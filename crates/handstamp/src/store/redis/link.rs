@@ -18,7 +18,7 @@ use super::{
     connect::Connection,
     target::{Target, Topology},
 };
-use crate::store::Options;
+use crate::{rare::rarely, store::Options};
 
 const REDIRECT_ROUNDS: u8 = 4;
 
@@ -128,7 +128,7 @@ impl Link {
         if let Some(connection) = self.current.lock().clone() {
             return Ok(connection);
         }
-        let connection = Arc::new(Box::pin(self.target.connect(self.options)).await?);
+        let connection = Arc::new(rarely(|| self.target.connect(self.options)).await?);
         Ok(self.current.lock().insert(connection).clone())
     }
 
@@ -136,7 +136,7 @@ impl Link {
     pub(super) async fn send(&self, command: &Cmd, node: Node) -> RedisResult<Value> {
         match self.send_once(command, node).await {
             Err(error) if needs_reconnect(&error) && !error.is_timeout() => {
-                Box::pin(self.send_once(command, node)).await
+                rarely(|| self.send_once(command, node)).await
             }
             result => result,
         }
@@ -154,11 +154,11 @@ impl Link {
             // The cluster client follows slots and mends its own connections.
             Connection::Cluster(cluster) => {
                 doubt.1 = None;
-                Box::pin(send_to_cluster(cluster, command, node)).await
+                rarely(|| send_to_cluster(cluster, command, node)).await
             }
             // A new node is out of its reach, and shows as a failure.
             Connection::FixedCluster(cluster) => {
-                Box::pin(send_to_cluster(cluster, command, node)).await
+                rarely(|| send_to_cluster(cluster, command, node)).await
             }
         };
         let result = result.and_then(Value::extract_error);

@@ -92,7 +92,7 @@ impl Connections {
             "NORMAL"
         };
         // Writers wait for a checkpoint, so it is kept short; but single commits fill the log faster.
-        let pages = if options.direct { 8192 } else { 2048 };
+        let pages = if options.one_at_a_time { 8192 } else { 2048 };
         // The read makes the log and its index, if a change of journal mode has not.
         let setup = format!(
             "PRAGMA synchronous = {level}; PRAGMA wal_autocheckpoint = {pages}; PRAGMA user_version;"
@@ -123,7 +123,7 @@ impl Connections {
         let deadline = Instant::now() + self.options.timeout;
         let _turn = (self.path.parent()).and_then(|folder| watch::take_turn(folder, deadline));
         GIVE_UP.set(Some(deadline));
-        // Both are the last that can be done for what the files held.
+        // Errors are ignored, since nothing more can be done for files that are gone.
         if self.files.lack_only_the_log() {
             let _ = writer.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
         }
@@ -135,7 +135,7 @@ impl Connections {
         work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
     ) -> Result<T, StoreError> {
         GIVE_UP.set(Some(Instant::now() + self.options.timeout));
-        if self.options.direct {
+        if self.options.one_at_a_time {
             // With one connection, this process's own writes do not empty its cache.
             return work(&self.writer.lock()).map_err(failed);
         }
@@ -146,6 +146,18 @@ impl Connections {
         let result = work(&connection).map_err(failed)?;
         self.readers.lock().push(connection);
         Ok(result)
+    }
+
+    /// As `read`, for a record that is about to be written. The writer's cache outlasts its own commits.
+    pub(super) fn read_before_write<T>(
+        &self,
+        work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
+    ) -> Result<T, StoreError> {
+        let Some(writer) = self.writer.try_lock() else {
+            return self.read(work);
+        };
+        GIVE_UP.set(Some(Instant::now() + self.options.timeout));
+        work(&writer).map_err(failed)
     }
 
     /// Frees a file lease, and says whether it did. It does not while a transaction may be using that.

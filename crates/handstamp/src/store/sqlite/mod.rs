@@ -13,10 +13,11 @@ mod steps;
 mod watch;
 
 use std::{
+    fs::File,
     path::PathBuf,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     time::Instant,
 };
@@ -42,6 +43,8 @@ use super::{
 use crate::{Handle, clock::Clock};
 
 const PAGE: usize = 1000;
+/// A step writes about one page, and a checkpoint comes after 2,048.
+const FLUSH_EVERY: usize = 400;
 /// How many milliseconds a busy server goes without looking whether its files are still there.
 const TRUST: u64 = 10;
 
@@ -56,6 +59,7 @@ struct Database {
     opened: Instant,
     /// Until when, counted from `opened`, the files are taken to be in place.
     trusted_until: AtomicU64,
+    steps_made: AtomicUsize,
 }
 
 pub(super) async fn open(mut url: StoreUrl, options: Options) -> Result<Sqlite, StoreError> {
@@ -85,6 +89,7 @@ pub(super) async fn open(mut url: StoreUrl, options: Options) -> Result<Sqlite, 
             connections: RwLock::new(Some(connections)),
             opened: Instant::now(),
             trusted_until: AtomicU64::new(0),
+            steps_made: AtomicUsize::new(0),
         })))
     };
     off_thread(options, open).await
@@ -94,7 +99,7 @@ async fn off_thread<T: Send + 'static>(
     options: Options,
     work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
 ) -> Result<T, StoreError> {
-    if options.direct {
+    if options.one_at_a_time {
         return work();
     }
     tokio::task::spawn_blocking(work)
@@ -117,12 +122,13 @@ impl Database {
     ) -> Result<MappedRwLockReadGuard<'_, Connections>, StoreError> {
         let now = millis(self.opened.elapsed());
         let is_trusted = now < self.trusted_until.load(Relaxed);
-        let is_in_place = |open: &&Connections| match (is_trusted, self.options.direct, access) {
-            (true, false, _) => true,
-            // Without its log or index, the database still reads right for these few milliseconds.
-            (true, true, Access::Read) => open.files.is_database_in_place(),
-            _ => open.files.are_in_place(),
-        };
+        let is_in_place =
+            |open: &&Connections| match (is_trusted, self.options.one_at_a_time, access) {
+                (true, false, _) => true,
+                // Without its log or index, the database still reads right for these few milliseconds.
+                (true, true, Access::Read) => open.files.is_database_in_place(),
+                _ => open.files.are_in_place(),
+            };
         if let Ok(open) = RwLockReadGuard::try_map(self.connections.read(), |open| {
             open.as_ref().filter(is_in_place)
         }) {
@@ -165,6 +171,18 @@ impl Database {
 }
 
 impl Sqlite {
+    /// Writers wait for a checkpoint, and that waits until the log is on the disk. So the log is sent
+    /// there in the background while it grows.
+    fn flush_ahead(&self, steps: usize) {
+        let before = self.0.steps_made.fetch_add(steps, Relaxed);
+        if self.0.options.one_at_a_time || before % FLUSH_EVERY + steps < FLUSH_EVERY {
+            return;
+        }
+        let [_, log, _] = watch::paths(&self.0.path);
+        // If it fails, the checkpoint does all the work, and reports the error.
+        tokio::task::spawn_blocking(move || File::open(log).and_then(|log| log.sync_data()));
+    }
+
     async fn transact<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Connection, &mut Leases<'_>) -> rusqlite::Result<T> + Send + 'static,
@@ -193,7 +211,9 @@ impl Backend for Sqlite {
                 let Some(files) = &open.file_leases else {
                     return Ok(None);
                 };
-                open.read(|connection| leases::lock_at_once(connection, files, key, lease))
+                open.read_before_write(|connection| {
+                    leases::lock_at_once(connection, files, key, lease)
+                })
             }
             Step::Unlock(token) => {
                 let open = self.0.connections.read();
@@ -215,6 +235,7 @@ impl Backend for Sqlite {
     }
 
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {
+        self.flush_ahead(steps.len());
         self.transact(|connection, leases| {
             if steps.iter().any(|(_, step)| matches!(step, Step::Lock(_))) {
                 leases.make_way()?;

@@ -6,8 +6,8 @@ use handstamp_core::{
 };
 use http::{HeaderMap, Method, Uri};
 
-use super::Manager;
-use crate::{Error, Handle, SessionMut, visit::Presence};
+use super::SessionMut;
+use crate::{Error, Handle, Manager, visit::Presence};
 
 /// How many times `change_session` tries, if the session is replaced each time while it waits for the lock.
 const MAX_MOVES: usize = 4;

@@ -1,5 +1,8 @@
 //! Where `now` comes from.
 
+#[cfg(feature = "testing")]
+pub(crate) mod manual;
+
 use std::time::SystemTime;
 
 use handstamp_core::time::{Millis, millis};
@@ -8,7 +11,7 @@ use handstamp_core::time::{Millis, millis};
 pub(crate) enum Clock {
     System,
     #[cfg(feature = "testing")]
-    Manual(crate::testing::ManualClock),
+    Manual(manual::ManualClock),
 }
 
 impl Clock {

@@ -1,9 +1,12 @@
 //! What a request sees of its session: what is stored, with its own changes.
 
-use handstamp_core::plan::{Activity, Intent};
+use handstamp_core::plan::Activity;
 
-use super::{Presence, Visit, Writer};
-use crate::{Error, Flash, Session};
+use super::Session;
+use crate::{
+    Error, Flash, Visit,
+    visit::{Presence, Writer},
+};
 
 impl Visit {
     /// The session, to read. This takes no lock and never waits for one. It shows the changes of each
@@ -23,22 +26,6 @@ impl Visit {
             Some(draft) => Ok(Session::unsaved(self.clone(), draft.copy(), &state)),
             None => Session::new(self.clone(), presence),
         }
-    }
-
-    /// Reads the request's session anew, without its lock.
-    pub(crate) async fn read_again(&self, activity: Activity) -> Result<Presence, Error> {
-        let _turn = self.0.turn.lock().await;
-        let presence = self.presence().unwrap_or(Presence::Absent(None));
-        let Some(open) = presence.open() else {
-            return Ok(presence);
-        };
-        let mut run = self.run();
-        run.facts.caller.is_passive = activity == Activity::Ignored;
-        let found = self.resolve(run, Intent::Touch(open.held.clone())).await?;
-        if found.handle().is_none() {
-            self.state().lost = Some(open.held.handle);
-        }
-        Ok(found)
     }
 
     /// Takes the flash messages without the lock, if this request has that already.

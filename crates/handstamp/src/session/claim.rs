@@ -1,0 +1,59 @@
+//! Giving a request its one `SessionMut`.
+
+use tokio::time::{Instant, timeout_at};
+
+use super::{Session, SessionMut};
+use crate::{Error, Visit, rare::rarely, visit::Writer};
+
+/// Frees the request's claim if taking the lock fails or is cancelled.
+struct Claim<'a>(Option<&'a Visit>);
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        if let Some(visit) = self.0 {
+            visit.state().writer = Writer::Nobody;
+            visit.0.writer_freed.notify_one();
+        }
+    }
+}
+
+impl Visit {
+    /// The session, to change. This waits for its lock, within the configured limits.
+    ///
+    /// While another [`SessionMut`] of this request is alive it fails at once. After that one is
+    /// dropped, it goes on with the same lock and changes.
+    pub async fn session_mut(&self) -> Result<SessionMut, Error> {
+        let writer = std::mem::replace(&mut self.state().writer, Writer::Handler);
+        match writer {
+            Writer::Handler => return Err(Error::AlreadyLocked),
+            Writer::Reply(draft) => {
+                self.state().taken_over = Some(Box::new(draft.copy()));
+                return Ok(SessionMut::resume(self.clone(), *draft));
+            }
+            Writer::Nobody => {}
+        }
+        let mut claim = Claim(Some(self));
+        let (presence, lock) = match self.open_locked().await? {
+            Some(opened) => opened,
+            None => rarely(|| self.open_then_wait()).await?,
+        };
+        let session = Session::new(self.clone(), presence)?;
+        claim.0 = None;
+        Ok(SessionMut::new(session, lock))
+    }
+
+    /// As `session_mut`, but it waits for its turn among the request's own tasks.
+    pub(crate) async fn session_mut_in_turn(&self) -> Result<SessionMut, Error> {
+        let mut deadline = None;
+        loop {
+            match self.session_mut().await {
+                Err(Error::AlreadyLocked) => {}
+                result => return result,
+            }
+            let patience = self.settings().limits.lock_wait;
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + patience);
+            let freed = rarely(|| timeout_at(deadline, self.0.writer_freed.notified()));
+            freed.await.map_err(|_| Error::AlreadyLocked)?;
+        }
+    }
+}
