@@ -1,6 +1,6 @@
 //! Stamps and marks of the IDs that PHP's guard issues.
 
-use handstamp_core::rules::guard::{is_stamped, mark, may_predate, stamp};
+use handstamp_core::rules::guard::{is_stamped, mark_handle, may_predate, stamp};
 use proptest::{prelude::*, test_runner::RngSeed};
 
 proptest! {
@@ -14,7 +14,7 @@ proptest! {
         for spelling in [stamped.to_uppercase(), format!("app-{stamped}"), format!("{stamped}0")] {
             prop_assert!(is_stamped(&spelling));
         }
-        prop_assert_eq!(mark(&id), mark(&format!("{}-", id.to_uppercase())));
+        prop_assert_eq!(mark_handle(&id), mark_handle(&format!("{}-", id.to_uppercase())));
     }
 
     #[test]
