@@ -90,7 +90,7 @@ def own_work(row: str, name: str, profiles: Path | None) -> dict[str, str]:
                 text = dump.read_text()
                 instructions += int(text.rpartition("totals:")[2])
                 allocations += sum(map(int, ALLOCATION.findall(text)))
-                hashing += own_cost(text, "sha2::sha256::soft")
+                hashing += own_cost(text, "sha2::sha256::")
                 if profiles:
                     shutil.copy(dump, profiles / f"{row}.{name}.{case}.{index}")
                 dump.unlink()
