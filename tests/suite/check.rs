@@ -1,4 +1,4 @@
-//! Finding out whether a store is fit, and whether it is the right one.
+//! `handstamp check`, `Manager::health`, and the command's refusal to work on a store that no app uses.
 
 use crate::{
     command::handstamp,
@@ -132,7 +132,7 @@ async fn the_command_reports_no_success_from_the_wrong_place() {
     let _request = handstamp::testing::logged_in(&shop, "ann").await.unwrap();
     assert_eq!(revoke(url, " --realm shop").1.trim(), "Ended 1 session.");
     story.browser().logged_in("ann").await;
-    // The first release left no mark.
+    // The first release does not write this marker key, so the command must also accept a store without it.
     story
         .place
         .redis

@@ -1,4 +1,4 @@
-//! CSRF protection and rewriting, through the layer. The core crate tests the rules one by one.
+//! CSRF protection, page rewriting and IDs in URLs, through the layer. The core crate tests the rules one by one.
 
 use std::sync::atomic::Ordering::SeqCst;
 

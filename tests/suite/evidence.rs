@@ -1,4 +1,4 @@
-//! Whoever holds a credential cannot erase, crowd out or dodge the evidence against it.
+//! Promise 13 of docs/security.md: a thief cannot erase, crowd out or avoid the evidence of the theft.
 
 use handstamp::{Config, TheftReason, TheftResponse};
 
@@ -18,7 +18,7 @@ on_every_store!(
     whoever_has_most_incidents_loses_first,
 );
 
-/// The owner, who has only her key, and a thief who has restored with it and stayed for a minute.
+/// Returns an owner who has only her key, and a thief who has restored a session with it and used that for a minute.
 async fn robbed_of_key(story: &Story, user: &str) -> (Browser, Browser) {
     let owner = story
         .browser()
@@ -139,7 +139,7 @@ async fn withdrawing_the_key_erases_no_evidence(backend: Backend) {
             "{line}"
         );
 
-        // Here he has the whole jar, and withdraws a key that nobody has spent.
+        // This time the thief has all the cookies, and withdraws a key that nobody has spent.
         let mut thief = story
             .browser()
             .logged_in(&format!("{user}&remember=1"))
@@ -188,7 +188,7 @@ async fn more_successors_hide_no_thief(backend: Backend) {
     story.pass(300);
     assert_eq!([owner.me().await, thief.me().await], ["-"; 2]);
 
-    // No one successor of his is ever kept.
+    // The thief replaces the session every 15 seconds, so that none of his successors ever counts as kept.
     let mut owner = story.browser().logged_in("cy").await;
     let mut thief = owner.clone();
     for _ in 0..41 {

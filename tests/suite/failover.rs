@@ -1,4 +1,4 @@
-//! The long fault run of `scripts/faults`. It prints the figures of docs/deployment.md.
+//! Slow failover tests, which only `scripts/faults` runs. They print the figures of docs/deployment.md.
 
 use std::{
     collections::BTreeMap,
@@ -29,7 +29,7 @@ struct Tally {
     acknowledged: u64,
     failed: u64,
     renewals: u64,
-    /// When each was acknowledged.
+    /// For each lost write, the time at which it had been acknowledged.
     lost: Vec<Instant>,
     ended: Vec<(Browser, Instant)>,
     /// Each user's last success.
@@ -43,7 +43,7 @@ struct Load {
     _apps: [Process; 2],
     tally: Arc<Mutex<Tally>>,
     tasks: Vec<JoinHandle<()>>,
-    /// While replication was cut.
+    /// The periods in which replication was cut. Only writes from these periods may be lost.
     may_lose: Vec<Range<Instant>>,
 }
 
@@ -142,7 +142,7 @@ impl Load {
 
     /// Cuts replication, and kills the primary some time later.
     async fn lose_writes(&mut self, cut: impl FnOnce(), kill: impl FnOnce()) {
-        // Replication lags a little at the best of times, and an answer takes a little to arrive.
+        // The margin allows for normal replication lag, and for a reply that is still on its way at the kill.
         let margin = Duration::from_millis(500);
         let start = Instant::now() - margin;
         cut();

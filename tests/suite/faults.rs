@@ -135,7 +135,7 @@ async fn a_killed_or_paused_holder_loses_its_lock(backend: Backend) {
         .is_err()
     };
 
-    // A process that is paused inside a SQLite commit stops all writers, so this one has no other work.
+    // Pausing a process inside a SQLite commit blocks all writers, so the process to be paused gets no other load.
     let third = probe(Front::Rust, &place.url, "LEASE=1");
     let slow = tokio::spawn(held.via(third.port).send("POST /incr?k=n&hold=2500"));
     assert_eq!(
@@ -181,7 +181,7 @@ async fn a_killed_or_paused_holder_loses_its_lock(backend: Backend) {
 struct Relay {
     port: u16,
     links: Arc<Mutex<Vec<JoinHandle<()>>>>,
-    /// Connections that were made up to this number pass nothing on.
+    /// Connections are numbered from 1. Those up to this number forward nothing.
     silent_up_to: Arc<AtomicU64>,
 }
 

@@ -1,4 +1,4 @@
-//! Visitors who cost nothing to invent must cost nothing to serve, and block no login.
+//! Floods of anonymous requests must not create needless sessions, waste work or block logins.
 
 use axum::{Router, body::Body, extract::Path, response::Html, routing::get};
 use futures_util::{StreamExt, future::join_all, stream};
@@ -41,7 +41,7 @@ async fn a_page_costs_a_session_only_if_it_holds_a_token() {
         ] {
             let reply = visitor.send(&line).await;
             assert_eq!((reply.status, story.calls()), (200, vec![]), "{line}");
-            // Its headers leave before it is known that no form follows.
+            // A slow page's headers are sent before it is known that no form follows, so it gets a cookie anyway.
             assert_eq!(
                 reply.cookies().len(),
                 usize::from(line == "GET /slow/text"),

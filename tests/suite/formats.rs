@@ -19,7 +19,7 @@ fn fixture(name: &str) -> String {
     fs::read_to_string(repository("tests/fixtures").join(name)).unwrap()
 }
 
-/// Opens a store at the moment at which its fixture was made. Returns what its browsers held, too.
+/// Opens a store with the clock set to when its fixture was made. Also returns the fixture's cookies and tokens.
 async fn open(version: &str, store: &str, url: &str) -> (Manager, ManualClock, Browser, Value) {
     let browsers = fixture(&format!("{version}/browsers.json"));
     let facts = serde_json::from_str::<Value>(&browsers).unwrap()[store].take();

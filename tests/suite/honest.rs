@@ -1,4 +1,5 @@
-//! What honest browsers and fronts do must harm nobody. Grace is 300 s and renewal 900 s.
+//! Lost replies, parallel tabs, killed browsers and proxies that drop cookies must not be mistaken for theft. The grace
+//! period is 300 s and the renewal interval 900 s.
 
 use axum::{Router, routing::post};
 use futures_util::future::join_all;
@@ -70,7 +71,7 @@ async fn a_front_that_drops_cookies_stays_in_and_is_reported_once(backend: Backe
         if !user.jar.contains_key(KEY) {
             continue;
         }
-        // This one passes on only the first cookie of each reply.
+        // Now the proxy passes on only the first cookie of each reply.
         let mut user = user;
         for _ in 0..2 {
             let reply = user.send("GET /me").await;
@@ -411,7 +412,7 @@ async fn the_fixed_deadline_is_a_setting(backend: Backend) {
 }
 
 async fn a_renewal_and_a_restore_cost_a_few_writes(backend: Backend) {
-    // With such limits, no activity is written down.
+    // Without time limits, no write is needed to record activity, so those writes do not add to the count.
     let long = std::time::Duration::MAX;
     let story = Story::with(
         backend,
@@ -419,8 +420,9 @@ async fn a_renewal_and_a_restore_cost_a_few_writes(backend: Backend) {
     )
     .await;
     let mut user = restarted(&story).await;
-    // A restore: the session, the key, the earlier session and the reply; then seen and kept, in both
-    // records. A renewal: offered, seen, kept and pinned.
+    // The first round has a restore. It writes the new session, the key and the earlier session, writes once more for
+    // the reply, and then marks both session and key as seen and as kept: 8 writes. The second round has a renewal,
+    // which writes once each for offered, seen, kept and pinned: 4 writes.
     for writes in [8, 4] {
         story.calls();
         let mut plain_reads = 0;

@@ -1,4 +1,4 @@
-//! PostgreSQL as services and operators set it up.
+//! PostgreSQL in hosted and unusual setups: stuck servers, poolers, standbys, certificates and URL parameters.
 
 use std::{fs, net::TcpListener, process::Command};
 
@@ -32,7 +32,7 @@ async fn a_stuck_server_gets_no_more_than_the_pool() {
         for user in &users {
             requests.push(tokio::spawn(user.send("POST /incr?k=n")));
             pause(500).await;
-            // One that is closing may still be listed, so only those at work are counted.
+            // A connection that is closing may still be listed, so only active ones are counted.
             let busy = postgres.sql(&format!("{OURS} AND state = 'active'"));
             assert!(busy.parse::<u32>().unwrap() <= 2, "{busy}");
         }
@@ -130,7 +130,7 @@ async fn a_silent_host_and_a_standby_are_passed_over() {
 
 #[tokio::test]
 async fn an_odd_certificate_connects_or_names_the_way_out() {
-    // Only the name in lower case is known to stay on this machine.
+    // Only `localhost` in lower case counts as loopback, so `LOCALHOST` gets the TLS rules of a remote host.
     let remote = Place::new(Backend::Postgres)
         .url
         .replace("127.0.0.1", "LOCALHOST");

@@ -1,4 +1,4 @@
-//! Redis as services and operators set it up.
+//! Redis in hosted and unusual setups: proxies, TLS, access rights, replicas, resharding and other clients' URLs.
 
 use std::{fs, path::Path, process::Command};
 
@@ -42,7 +42,8 @@ async fn next_command(from: &mut BufReader<OwnedReadHalf>) -> Option<Vec<Vec<u8>
     Some(words)
 }
 
-/// The URL of a front that answers with the error that `refuses` gives for a command's name and its count of keys.
+/// Starts a proxy for `redis` and returns its URL. `refuses` gets each command's name and number of keys, and may
+/// return an error to answer it with.
 async fn front(redis: &Redis, refuses: fn(&str, usize) -> Option<&'static str>) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("redis://{}", listener.local_addr().unwrap());
@@ -61,7 +62,7 @@ async fn front(redis: &Redis, refuses: fn(&str, usize) -> Option<&'static str>) 
                 "MGET" | "DEL" => words.len() - 1,
                 _ => 1,
             };
-            // The server gives the error, so that answers keep their order.
+            // Redis itself is made to return the error, so that the replies stay in order.
             if let Some(error) = refuses(&name, keys) {
                 words = ["EVAL", "return {err = ARGV[1]}", "0", error]
                     .map(Vec::from)
@@ -329,7 +330,7 @@ async fn ending_everything_fails_while_a_slot_moves() {
     }
     assert_eq!(handstamp(&url, "sessions revoke --all --yes").0, 0);
 
-    // A move that begins and ends during the walk.
+    // A slot move that begins and ends during the scan must be noticed too.
     for _ in 0..30 {
         story.browser().logged_in("bob").await;
     }

@@ -1,4 +1,4 @@
-//! Real Chromium with a profile on disk, stopped and killed at the worst moments. The app's clock is virtual.
+//! Real Chromium loses cookies because a page load is stopped or the browser is killed. The app's clock is virtual.
 
 use std::sync::Arc;
 

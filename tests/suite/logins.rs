@@ -1,4 +1,4 @@
-//! The login as the unit: its handle, its entry in lists, its ending, the cap, and one user after another.
+//! Logins across renewals, replacements and restores: handles, lists, revocation, the cap and a change of user.
 
 use axum::{Router, extract::Path, routing::post};
 use handstamp::{AtCap, Authentication, Config, Error, Handle, Session, SessionMut};

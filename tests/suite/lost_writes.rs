@@ -1,4 +1,4 @@
-//! A store that goes back in time, as after a failover.
+//! A store that loses its latest writes, as in a failover to a lagging replica, must raise no false theft alarm.
 
 use crate::support::{Backend::Redis, Story};
 
@@ -6,7 +6,7 @@ fn cli(story: &Story, command: &str) -> String {
     story.place.redis.as_ref().unwrap().cli(command)
 }
 
-/// Makes the second database a replica that is up to date.
+/// Copies database 0 to database 1, which plays the replica.
 fn replicate(story: &Story) {
     cli(story, "-n 1 flushdb");
     let script = "for\t_,key\tin\tipairs(redis.call('keys','*'))\tdo\tredis.call('copy',key,key,'db',1)\tend";

@@ -207,7 +207,7 @@ const GRACE: u64 = 2000;
 const RENEW: u64 = 5000;
 const TIMES: &str = "GRACE=2 RENEW=5";
 
-/// `honest.rs` has these cases to the second, and `logins.rs` those about two people.
+/// Runs cases of `honest.rs` and `logins.rs` on real processes. Those files check exact times on a virtual clock.
 async fn mishaps_harm_nobody(front: Front, place: Place) {
     let server = probe(front, &place.url, TIMES);
     let visitor = &Browser::at(server.port);
@@ -287,7 +287,7 @@ async fn mishaps_harm_nobody(front: Front, place: Place) {
     assert_eq!(reports.count(), 1, "{log}");
 }
 
-/// `evidence.rs` has these cases to the second.
+/// Runs cases of `evidence.rs` on real processes. That file checks exact times on a virtual clock.
 async fn thieves_are_put_out(front: Front, place: Place) {
     let server = probe(front, &place.url, &format!("{TIMES} IDLE=6"));
     let visitor = &Browser::at(server.port);

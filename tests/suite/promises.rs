@@ -239,7 +239,7 @@ async fn p06_a_polling_thief_is_found_out(backend: Backend) {
     let story = Story::on(backend).await;
     let mut user = story.browser().logged_in("ann").await;
     let mut thief = user.clone();
-    // The new ID is seen one pause after it was sent.
+    // The limit is one renewal interval, one 50-second pause until the new ID is seen, and two grace periods.
     for _ in 0..(900 + 50 + 2 * 300) / 50 {
         assert_eq!(
             (thief.me().await, user.me().await),

@@ -1,4 +1,4 @@
-//! What the visitor and the operator are told.
+//! The replies and log lines for refused requests, and the warnings about settings that have no effect.
 
 use axum::{
     Router,

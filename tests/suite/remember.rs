@@ -1,4 +1,4 @@
-//! Remember me.
+//! Remember-me keys: restoring a session, detecting a replayed key, and ending a key with its login.
 
 use std::sync::{Arc, Mutex};
 

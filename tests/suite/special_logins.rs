@@ -117,7 +117,7 @@ async fn a_client_without_cookies_has_a_bearer_id_and_a_key() {
         ["", ""]
     );
     assert_eq!(client.with(KEY, restore.header(KEY)).me().await, "-");
-    // A proxy's own password is no ID.
+    // Basic credentials for a proxy use the same header, and must not be taken for a session ID.
     let mut staging = story
         .browser()
         .with("authorization", "Basic YTpi")

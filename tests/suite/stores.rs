@@ -1,4 +1,4 @@
-//! Each store's own business: conformance, URLs, TLS, files and schemas.
+//! The stores: conformance, URLs, TLS, file permissions, schemas and damaged records.
 
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 

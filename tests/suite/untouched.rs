@@ -1,4 +1,5 @@
-//! An app gets what its pages sent, and a page that needs no change gets none.
+//! CSRF rewriting stays invisible to the app: handlers do not see the added field, and unchanged pages keep their
+//! caching headers.
 
 use axum::{
     Router,
@@ -68,7 +69,7 @@ async fn the_rewriters_field_never_reaches_a_handler() {
     let token = user.old().send("GET /form").await.token().to_owned();
     let part = |rest: &str| format!("--b\r\nContent-Disposition: form-data; name={rest}\r\n");
     let upload = part(&format!("f; filename=f\r\n\r\n{}", "x".repeat(300_000))) + "--b--\r\n";
-    // The browser's own word may decide the check, and the field must go all the same.
+    // The field must be removed even if `Origin` or `Sec-Fetch-Site` has already passed the check.
     for browser in [
         user.old(),
         user.old().with("origin", "https://app.example"),

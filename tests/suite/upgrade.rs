@@ -1,4 +1,4 @@
-//! A rolling upgrade: the release with format 1 and this one, as real processes on one store.
+//! A rolling upgrade: the first release, which knows only record format 1, and this one share a store.
 
 use std::process::Command;
 
@@ -49,7 +49,7 @@ async fn both_releases_serve_one_store(front: Front, place: Place) {
         );
     }
 
-    // What the old release left halfway goes on.
+    // The new release continues a renewal, a replacement or a restore that the old one has begun.
     for (line, is_restarted) in [
         ("POST /renew", false),
         ("POST /login?user=bob", false),
@@ -72,7 +72,7 @@ async fn both_releases_serve_one_store(front: Front, place: Place) {
         assert_eq!(user.via(new).restarted().me().await, "bob", "{line}");
     }
 
-    // A key that the old release has spent is followed from its session's first return.
+    // If the old release has spent a key, its grace period starts when the new release first sees the new session.
     let copy = Browser::at(old)
         .logged_in("di&remember=1")
         .await
@@ -114,7 +114,7 @@ async fn nobody_is_logged_out_or_accused(front: Front, place: Place) {
         let again = format!("POST /login?user={name}");
         for round in 0..40 {
             pause(250).await;
-            // Each does one thing that changes its credentials, at some point.
+            // Each browser restarts, renews or logs in again exactly once, in a round that depends on its seed.
             let is_due = round == 2 + 5 * (seed / 3);
             if is_due && seed.is_multiple_of(3) {
                 user.restart();

@@ -1,4 +1,4 @@
-//! Device binding in real Chromium, over HTTPS. The traps are ways in which it differs from the draft.
+//! Device binding in real Chromium over HTTPS, including the cases in which Chromium differs from the draft standard.
 
 use std::{fs, process::Command, sync::Arc};
 
@@ -113,7 +113,7 @@ fn profile() -> Arc<TempDir> {
     Arc::new(tempfile::tempdir().unwrap())
 }
 
-/// Deleting it stands for its expiry.
+/// Deletes the proof cookie, to simulate its expiry.
 async fn drop_proof(browser: &Chromium) {
     let cookies = browser.client.get_all_cookies().await.unwrap();
     for cookie in cookies
@@ -160,7 +160,7 @@ async fn the_owner_stays_in_whatever_happens(front: Front) {
     // A return from single sign-on registers without cookies.
     ann.go(&elsewhere("/login?user=ann&remember=1").await).await;
     site.bind(&ann, ann.click("#post", "ok")).await;
-    // With matching attributes, a proof that is there needs no refresh.
+    // The cookie's attributes match those that were registered, so Chromium does not refresh a proof that it has.
     assert_eq!(
         (site.me(&ann).await, site.count("handstamp-refresh", "")),
         ("ann".into(), 0)
@@ -180,7 +180,7 @@ async fn the_owner_stays_in_whatever_happens(front: Front) {
     ann.go(&elsewhere("/me").await).await;
     ann.click("#link", "ann").await;
     if front == Front::Php {
-        // The refresh path differs from its script's own.
+        // The default refresh path must differ from the script's own, or Chromium would not refresh for that page.
         drop_proof(&ann).await;
         ann.go(&format!("{}/index.php", site.url)).await;
         assert_eq!(site.count("handstamp-refresh", " 200"), 4);
@@ -198,7 +198,7 @@ async fn the_owner_stays_in_whatever_happens(front: Front) {
     let ann = site.browser(NO_QUOTA, folder).await;
     assert_eq!(site.me(&ann).await, "ann");
 
-    // The same user keeps her key, and another replaces the binding.
+    // A second login by the same user keeps the device key. A login by another user registers a new one.
     site.post(&ann, "/login?user=ann").await;
     drop_proof(&ann).await;
     assert_eq!(
@@ -219,7 +219,7 @@ async fn the_owner_stays_in_whatever_happens(front: Front) {
         ("-".into(), refreshes)
     );
 
-    // A browser that has lost its binding is one login away.
+    // A browser that has lost its binding is logged out, and can log in and register again.
     site.bind(&ann, site.post(&ann, "/login?user=ann")).await;
     let mend = site.fail_refreshes(404);
     drop_proof(&ann).await;

@@ -51,7 +51,7 @@ async fn a_php_app_needs_only_the_switch(sapi: Sapi) {
             line,
         ];
         let server = php_under(sapi, &repository("tests/php"), &lines, &[]);
-        // It would show if the script ran for a request of ours.
+        // If PHP ran the app's script for a registration or a refresh, "ran" would show in the reply.
         let visitor = Browser::at(server.port).with("x-script", "echo 'ran';");
         let mut ann = visitor.clone();
         let go = async |browser: &mut Browser, script: &str| {

@@ -40,7 +40,7 @@ fn browser(story: &Story) -> Browser {
     )
 }
 
-/// Who it is, after the one redirect that a browser follows.
+/// Returns the logged-in user, after following at most one redirect.
 async fn who(browser: &mut Browser) -> String {
     let first = browser.go("GET /me").await;
     if first.status == 307 {
@@ -75,7 +75,7 @@ async fn a_copied_jar_stops_working_by_itself(backend: Backend) {
 
         device.refresh(&mut ann).await;
         assert_eq!(ann.ok("GET /bound").await, "ann");
-        // Her cookies move on, and the copy is old, yet accuses nobody.
+        // The owner's cookies change. The thief's copy becomes obsolete, but without a proof it raises no alarm.
         for _ in 0..3 {
             ann.restart();
             device.refresh(&mut ann).await;
@@ -138,7 +138,7 @@ async fn a_binding_counts_only_once_its_proof_has_come_back() {
     let mut early = ann.clone();
     ann.receive(&registered_anew);
     ann.me().await;
-    // A request that left before the proof came is sent round once, and no more.
+    // A request that was sent before the proof arrived is redirected once, and only once.
     let again = early.go("POST /set?k=a&v=1").await;
     assert_eq!(
         (again.status, again.header("location")),

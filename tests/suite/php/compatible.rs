@@ -1,4 +1,4 @@
-//! PHP's own interface, beside the `files` handler.
+//! PHP's session functions must behave as they do with the `files` handler. This also runs the .phpt tests.
 
 use std::{fs, process::Command};
 
@@ -53,7 +53,7 @@ fn phpt() {
     );
 }
 
-/// Each is one visitor's requests, apart at `|`. `same()` says whether the ID is that of the last request.
+/// Each entry is one visitor's requests, separated by `|`. `same()` reports whether the session ID has stayed the same.
 const BOTH_HANDLERS: [&str; 18] = [
     "session_start(); $_SESSION['a'] = 1; | session_start(); $own = session_id(); session_commit(); session_id('another'); session_start(); show(); session_destroy(); session_id($own); session_start(); show();",
     "session_start(); $_SESSION = ['a' => [1.5, null], 'o' => new ArrayObject([\"\\0\\xff\"]), 'handstamp' => 1]; | session_start(); echo md5(serialize($_SESSION));",

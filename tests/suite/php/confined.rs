@@ -19,7 +19,7 @@ async fn upload_progress_is_no_way_round_the_check(sapi: Sapi) {
     let named = "session_name('APP'); session_id($_COOKIE['APP'] ?? session_create_id());";
     user.php(COUNT).await;
     let mut starts = vec![""];
-    // Debian's PHP 8.2 lets no script change the name while progress is on. Its 8.4 does.
+    // Debian's PHP 8.2 lets no script change the session name while upload progress is on, but its 8.4 does.
     if user
         .php_at("GET /", &format!("{named} {COUNT}"))
         .await

@@ -1,4 +1,4 @@
-//! Our cookie comes and goes with PHP's.
+//! Handstamp's cookie follows PHP's session cookie in lifetime, scope and removal.
 
 use super::{COUNT, SHOW, serve, serve_under};
 use crate::support::{Sapi, pause};

@@ -18,7 +18,7 @@ on_each_sapi!(
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Plain,
-    /// Gives a visitor without a session none, so it needs one to be there.
+    /// Does not create a session, so it is used only if the visitor already has one.
     Peek,
     /// Changes the ID.
     Change,
@@ -118,7 +118,7 @@ const HANDLERS: [&str; 7] = [
         function create_sid(): string { return 'own' . bin2hex(random_bytes(12)); } });",
 ];
 
-/// The same for a handler that is not ours. Each keeps its files in the server's own folder.
+/// Like [`HANDLERS`], but for the guard: these keep their data in files in the server's own folder.
 const OWN_HANDLERS: [&str; 6] = [
     "require 'OwnHandler.php'; session_set_save_handler(new HandstampTests\\OwnHandler);",
     "require 'OwnHandler.php'; $it = new HandstampTests\\OwnHandler; session_name('app');
@@ -163,7 +163,7 @@ fn requests(random: &mut Rng, handlers: &[&str]) -> Vec<(bool, String)> {
                 // A later start would find the old session, which only `files` lets live on.
                 _ if has(Kind::Change) && has(Kind::End) => true,
                 Kind::Peek => !has_session,
-                // So would a browser that gets no new cookie.
+                // A browser whose new cookie is withdrawn would also come back to the old session.
                 Kind::Change | Kind::Switch => has(Kind::Withdrawal),
                 Kind::Withdrawal => has(Kind::Change) || has(Kind::Switch),
                 // Ending another session leaves the visitor's cookies alone.

@@ -1,4 +1,4 @@
-//! A script gets what its page sent.
+//! The CSRF field in PHP forms: when it is hidden from the script, when it stays, and how it is validated.
 
 use super::{serve, serve_under};
 use crate::support::Sapi;
@@ -12,7 +12,7 @@ async fn the_rewriters_field_never_reaches_a_script(sapi: Sapi) {
     assert_eq!(user.php(PAGE).await, "<form method=post></form>");
     let mut old = user.old();
     let token = old.php_at("GET /", PAGE).await.token().to_owned();
-    // It looks before it starts a session, as a framework does.
+    // The script reads its input before it starts a session, as a framework does.
     let look = old.with(
         "x-script",
         "$seen = [$_POST, $_REQUEST, filter_input(INPUT_POST, 'SESSCSRF'), file_get_contents('php://input'),

@@ -230,7 +230,7 @@ async fn a_double_click_or_a_lost_reply_still_logs_in() {
 async fn there_is_no_lock_and_a_slow_request_undoes_no_logout() {
     let app = App::new(OWN);
     let (_server, visitor) = app.serve(&[ON, "handstamp.lock_wait=1"]);
-    // The second is Roundcube's, which calls its handler itself and keeps the ID.
+    // `direct` is how Roundcube logs out: it calls its handler itself and keeps the ID.
     let direct = "(new HandstampTests\\OwnHandler)->destroy(session_id()); $_SESSION = ['n' => 0];";
     for logout in ["session_destroy();", direct, "handstamp_logout();"] {
         for (change, status) in [("$_SESSION['n']++;", 409), ("", 200)] {

@@ -43,7 +43,7 @@ async fn the_first_browser_adopts_and_its_tabs_have_one_grace() {
             1
         );
         pause(2100).await;
-        // The app may have made its cookie last.
+        // The app may have given PHP's cookie an expiry, so ours must also survive a browser restart.
         ann.close();
         ann.jar.insert("PHPSESSID".into(), copy.php_id().into());
         let mut shouted = copy.with_only(&copy.php_id().to_uppercase());
@@ -64,7 +64,7 @@ async fn the_first_browser_adopts_and_its_tabs_have_one_grace() {
 
 #[tokio::test]
 async fn an_id_is_never_adopted_once_the_guard_has_known_it() {
-    // IDs of this length have no room for a stamp.
+    // An ID of 22 characters is too short for the stamp by which the guard recognizes its own IDs.
     let short = format!("{OWN} ini_set('session.sid_length', '22');");
     for handler in [OWN, OWN_IDS, &short] {
         let app = App::new(handler);
@@ -75,7 +75,7 @@ async fn an_id_is_never_adopted_once_the_guard_has_known_it() {
             "session_id(bin2hex(random_bytes(12))); session_start(); $_SESSION['user'] = 'cy';";
         browsers[1].php(named).await;
         drop(server);
-        // The date is set only now, after those two got their IDs.
+        // `adopt_until` is set only now, after the guard has issued those two IDs.
         let limits = "session.gc_maxlifetime=1\nhandstamp.absolute_timeout=1";
         let (server, _) = app.serve(&[ON, OPEN, limits]);
         let mut ann = ann.via(server.port);

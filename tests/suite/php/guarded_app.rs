@@ -1,4 +1,4 @@
-//! An app with a save handler of its own, whose data outlives its server.
+//! Helpers for the guard's tests: an app with its own save handler, whose data outlives a server restart.
 
 use std::{fs, process::Command};
 
@@ -93,7 +93,7 @@ impl Browser {
         self.php(&format!("session_start(); {statements}")).await
     }
 
-    /// The same for a request whose reply does not reach the jar.
+    /// Like `in_session`, but returns the whole reply and discards its cookies.
     pub(super) async fn aside(&self, statements: &str) -> Reply {
         let script = format!("session_start(); {statements}");
         self.clone().php_at("GET /", &script).await

@@ -67,7 +67,7 @@ async fn a_pool_that_loads_the_extension_is_told_where_it_belongs() {
     assert_eq!(visitor.php_at("GET /", COUNT).await.status, 500);
     server.logs("put extension=handstamp in php.ini").await;
     assert!(!server.log().contains("SIGSEGV"));
-    // In both places, the second does nothing.
+    // If php.ini loads the extension too, the pool's line does no harm.
     let (_server, mut user) = serve_with(&[], &[("FPM_LINE", &pool)]);
     assert_eq!([user.php(COUNT).await, user.php(COUNT).await], ["1", "2"]);
 }

@@ -124,7 +124,7 @@ async fn an_app_keeps_the_name_that_it_gives_a_new_session() {
             .await,
         "app-1ann"
     );
-    // A live session has the first, and the client has chosen the others.
+    // None of these names may be used: a live session has the first, and the client has chosen the others.
     for (mut browser, line, name) in [
         (visitor.clone(), "GET /", "app-1"),
         (visitor.with("cookie", "PHPSESSID=app-2"), "GET /", "app-2"),

@@ -1,4 +1,4 @@
-//! What the extension adds to sessions.
+//! What the extension adds to PHP's sessions: its own cookie, safe regeneration, `user_key`, adoption and limits.
 
 use std::{fs, process::Command};
 

@@ -1,4 +1,4 @@
-//! What happens to a worker and its locks.
+//! Long-lived php-fpm workers: exported symbols, logging, memory, and the locks of scripts that die.
 
 use std::process::Command;
 

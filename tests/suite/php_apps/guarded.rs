@@ -12,7 +12,7 @@ use crate::support::{
     Browser, Process, built, driver::Chromium, free_port, repository, run, servers::php,
 };
 
-/// How to use one app.
+/// The pages, selectors and cookie name with which a test drives one app.
 struct App<'a> {
     /// A page for users only, and words that it shows them.
     home: (&'a str, &'a str),
@@ -83,7 +83,7 @@ fn dovecot(folder: &Path) -> Process {
     let port = free_port();
     let home = folder.display();
     let own = |flag| run(Command::new("id").arg(flag)).trim().to_owned();
-    // It refuses to keep mail as root.
+    // Dovecot refuses to keep mail as root.
     let (user, group) = match fs::metadata(folder).unwrap().uid() {
         0 => ("nobody".into(), "nogroup".into()),
         _ => (own("-un"), own("-gn")),

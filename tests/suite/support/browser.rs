@@ -57,7 +57,7 @@ impl Reply {
     }
 }
 
-/// A clone has a copy of the cookies: it is a thief, or a request that is still under way.
+/// A test client with a cookie jar. A clone copies the jar, so it can play a thief or a request that is under way.
 #[derive(Clone)]
 pub(crate) struct Browser {
     app: Result<Router, u16>,
@@ -104,17 +104,17 @@ impl Browser {
         copy
     }
 
-    /// A copy that says nothing of where its requests start.
+    /// A copy that sends no `Sec-Fetch-Site` header, like an old browser.
     pub(crate) fn old(&self) -> Self {
         self.with("sec-fetch-site", "")
     }
 
-    /// Closes and opens the browser, which keeps only the remember-me cookie.
+    /// Drops every cookie except the remember-me key, as a browser restart does by default.
     pub(crate) fn restart(&mut self) {
         self.jar.retain(|name, _| name.ends_with("-remember"));
     }
 
-    /// Closes and opens the browser, which keeps every cookie that has an expiry.
+    /// Drops the cookies that have no expiry, as closing a browser does.
     pub(crate) fn close(&mut self) {
         self.jar.retain(|name, _| self.lasting.contains(name));
     }

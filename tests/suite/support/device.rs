@@ -31,7 +31,7 @@ enum Key {
 
 pub(crate) struct Device {
     key: Key,
-    /// What the last registration was answered.
+    /// The JSON body of the reply to the last successful registration.
     pub(crate) instructions: Value,
 }
 
@@ -128,7 +128,7 @@ impl Device {
         reply
     }
 
-    /// Sends this to the refresh URL. An empty one asks for a challenge.
+    /// Sends `token` to the refresh URL. An empty token asks for a challenge.
     pub(crate) async fn answer(&self, browser: &Browser, token: &str) -> Reply {
         Self::post(
             browser,

@@ -1,4 +1,4 @@
-//! Real Chromium, each with a profile of its own.
+//! Drives real Chromium through chromedriver, and serves pages for it.
 
 use std::{process::Command, sync::Arc};
 
@@ -23,7 +23,7 @@ impl Chromium {
         Self::with_profile(Arc::new(tempfile::tempdir().unwrap())).await
     }
 
-    /// Starts it with whatever an earlier run has left in this folder.
+    /// Starts Chromium with the profile in this folder, which may hold the cookies of an earlier run.
     pub(crate) async fn with_profile(profile: Arc<TempDir>) -> Self {
         Self::with_flags(profile, &[]).await
     }
@@ -37,7 +37,7 @@ impl Chromium {
                 .env("TMPDIR", profile.path()),
             port,
         );
-        // It shows only these tests' own pages, and containers seldom allow its sandbox.
+        // The sandbox is off because containers seldom allow it. The browser loads only the tests' own pages.
         let flags = "--headless --no-sandbox --disable-gpu --disable-quic --disable-dev-shm-usage --no-first-run \
                      --disable-background-networking --disable-component-update --disable-sync --no-proxy-server \
                      --window-size=860,700";
@@ -66,12 +66,12 @@ impl Chromium {
         }
     }
 
-    /// Closes it as a user does, so that its cookies reach the disk.
+    /// Closes the browser cleanly, so that its cookies reach the disk.
     pub(crate) async fn quit(self) {
         self.client.clone().close().await.unwrap();
     }
 
-    /// `kill -9`, for every process of it.
+    /// Kills chromedriver and the browser with SIGKILL, so that unsaved cookies are lost.
     pub(crate) fn kill(mut self) {
         self.driver.kill();
     }

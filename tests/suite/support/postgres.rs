@@ -51,7 +51,7 @@ pub(crate) struct Postgres {
 
 impl Drop for Postgres {
     fn drop(&mut self) {
-        // Waiting closes its input.
+        // `wait` closes the keeper's standard input, which makes it stop the server.
         self.keeper.wait().unwrap();
     }
 }
@@ -76,7 +76,8 @@ impl Postgres {
              ssl_cert_file = '../server.pem'\nssl_key_file = '../server.key'\n{config}\n"
         );
         fs::write(folder.path().join("data/postgresql.conf"), config).unwrap();
-        // The shared one is never dropped, so a shell stops it when the tests' end closes its input.
+        // The server that tests share is a static, which is never dropped. So a shell waits for its standard input to
+        // close, at the latest when the test process exits, and then stops the server.
         let script = r#"read -r _; "$0" -D data -m immediate stop; rm -rf "$PWD""#;
         let mut shell = unprivileged("sh", folder.path());
         let keeper = shell

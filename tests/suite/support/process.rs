@@ -21,7 +21,7 @@ pub(crate) fn repository(path: &str) -> PathBuf {
         .join(path)
 }
 
-/// Something that `scripts/test` has built beside this test.
+/// The path of a program or library that `scripts/test` has built in the same target folder as this test.
 pub(crate) fn built(name: &str) -> PathBuf {
     let path = std::env::current_exe()
         .unwrap()
@@ -71,7 +71,7 @@ pub(crate) async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool)
     }
 }
 
-/// A server, with everything that it starts.
+/// A server in its own process group, so that its children are stopped with it.
 pub(crate) struct Process {
     child: Child,
     log: NamedTempFile,

@@ -25,7 +25,7 @@ pub(crate) enum Backend {
     Postgres,
 }
 
-/// An empty store of its own, and a folder.
+/// An empty store and a temporary folder for one test.
 pub(crate) struct Place {
     pub(crate) url: String,
     pub(crate) redis: Option<Redis>,
@@ -84,7 +84,7 @@ pub(crate) fn probe(front: Front, store: &str, variables: &str) -> Process {
     probe_from(built, front, store, variables)
 }
 
-/// Something of the release with format 1, which `scripts/test` has built.
+/// The path of a program or library of the first release, which `scripts/test` builds for the upgrade tests.
 pub(crate) fn released(name: &str) -> PathBuf {
     let path = repository(".tools/release/target/debug").join(name);
     assert!(
@@ -94,7 +94,7 @@ pub(crate) fn released(name: &str) -> PathBuf {
     path
 }
 
-/// The same, from the build that `find` knows.
+/// Like [`probe`], but `find` chooses the build: [`built`] for this release, or [`released`] for the first.
 pub(crate) fn probe_from(
     find: fn(&str) -> PathBuf,
     front: Front,

@@ -1,4 +1,4 @@
-//! The probe app in this process, on a virtual clock and a store that is watched.
+//! The probe app in this process, with a virtual clock and a store that records its calls and can be made to fail.
 
 use std::{
     io,
@@ -115,7 +115,7 @@ pub(crate) struct Story {
     pub(crate) store: Arc<Spy>,
     pub(crate) place: Place,
     events: Arc<Mutex<Vec<Event>>>,
-    /// Permits: a slow handler has opened its session; it may go on.
+    /// A `/slow` handler adds a permit to the first semaphore once it has its session, and then waits for the second.
     gates: Arc<(Semaphore, Semaphore)>,
 }
 
@@ -231,12 +231,12 @@ impl Story {
         self.clock.advance(secs(seconds));
     }
 
-    /// The store calls since this was last asked.
+    /// Returns the store calls made so far, and clears the list.
     pub(crate) fn calls(&self) -> Vec<&'static str> {
         std::mem::take(&mut self.store.calls.lock().unwrap())
     }
 
-    /// The names of the events since this was last asked.
+    /// Returns the names of the events so far, and clears the list.
     pub(crate) fn events(&self) -> Vec<&'static str> {
         self.events
             .lock()
@@ -277,7 +277,7 @@ impl io::Write for Log {
 
 thread_local!(static LOG: Log = Log::default());
 
-/// Starts capturing, and returns what gives this thread's log so far.
+/// Starts capturing the log, and returns a function that gives what this thread has logged since.
 pub(crate) fn captured_log() -> impl Fn() -> String {
     // A subscriber for each test would race with the others over which call sites are enabled.
     let writer = || LOG.try_with(Log::clone).unwrap_or_default();
