@@ -132,7 +132,12 @@ async fn writers_share_round_trips_and_each_is_stored_before_it_returns() {
 
 #[tokio::test]
 async fn a_slow_successor_holds_up_no_earlier_reply_and_keeps_other_servers_out() {
-    for backend in [Backend::Sqlite, Backend::Redis, Backend::Valkey] {
+    for backend in [
+        Backend::Sqlite,
+        Backend::Redis,
+        Backend::Valkey,
+        Backend::Postgres,
+    ] {
         let site = Site::on(backend, Config::new().lock_wait(Duration::from_millis(50))).await;
         let clock = stop_the_clock();
         let next = site.arrived().await;
@@ -280,7 +285,7 @@ async fn a_replacement_carries_the_writes_before_it() {
 /// Writers, readers, renewals and requests that give up, on both servers at once.
 #[tokio::test(flavor = "multi_thread")]
 async fn no_mix_of_requests_loses_or_repeats_a_write() {
-    for backend in [Backend::Sqlite, Backend::Redis] {
+    for backend in [Backend::Sqlite, Backend::Redis, Backend::Postgres] {
         let site = std::sync::Arc::new(Site::on(backend, Config::new()).await);
         let browse = |seed| {
             let site = site.clone();
@@ -310,5 +315,25 @@ async fn no_mix_of_requests_loses_or_repeats_a_write() {
         let mut counts: Vec<_> = counts.into_iter().flat_map(Result::unwrap).collect();
         counts.sort();
         assert_eq!(counts, Vec::from_iter(1..=site.stored().await));
+    }
+}
+
+#[tokio::test]
+async fn a_waiter_is_handed_the_data_without_asking_the_store() {
+    for backend in [Backend::Sqlite, Backend::Redis, Backend::Postgres] {
+        let site = Site::on(backend, Config::new()).await;
+        let clock = stop_the_clock();
+        let next = site.arrived().await;
+        let mut first = Box::pin(increment(site.lock().await));
+        let mut waiting = Box::pin(next.session_mut());
+        assert!((&mut waiting).now_or_never().is_none() && (&mut first).now_or_never().is_none());
+        // No other task has run since, so the store has heard nothing.
+        let second = waiting.now_or_never().expect("it has been handed the lock");
+        assert_eq!(increment(second).await.unwrap(), 2);
+        assert_eq!((first.await.unwrap(), site.stored().await), (1, 2));
+        drop(clock);
+        time::resume();
+        let theirs = site.visit(&site.other).session_mut().await;
+        assert_eq!(increment(theirs).await.unwrap(), 3);
     }
 }

@@ -1,13 +1,17 @@
 //! SQLite's locks, which write nothing and still keep out every front and the first release.
 
-use std::time::Duration;
+use std::{
+    fs,
+    path::Path,
+    time::{Duration, SystemTime},
+};
 
 use futures_util::future::join_all;
 use handstamp::{Config, Error, Handle, Manager, SessionLayer};
 use tokio::time::timeout;
 
 use crate::support::{
-    Backend, Browser, Place, eventually, pause,
+    Backend, Browser, Place, eventually, pause, repository,
     servers::{Front, probe, probe_from, released},
 };
 
@@ -206,4 +210,63 @@ async fn a_holder_does_not_overwrite_data_that_changed_under_its_lock() {
         .unwrap();
     assert_eq!(slow.await.unwrap().status, 503);
     assert_eq!(user.ok("GET /get?k=n").await, "1");
+}
+
+#[tokio::test]
+async fn an_operators_trigger_runs_and_ours_takes_no_long_lease_for_the_first_releases() {
+    let place = Place::new(Backend::Sqlite);
+    let config = Config::new().lock_lease(Duration::from_secs(30));
+    let ([ours, _], handle) = two_servers(&place, config).await;
+    let audit =
+        "CREATE TABLE audit (leases INTEGER); CREATE TRIGGER audit AFTER UPDATE ON records BEGIN
+                 INSERT INTO audit SELECT count(*) FROM leases WHERE key = NEW.key; END";
+    place.sqlite().execute_batch(audit).unwrap();
+    let write = ours.change_session(handle, |session| session.insert("n", 1));
+    assert!(write.await.unwrap());
+    let noted = (place.sqlite()).query_row("SELECT leases FROM audit", [], |row| row.get(0));
+    assert_eq!((noted, rows(&place, "key != x'01'")), (Ok(1), 0));
+}
+
+/// The bytes of a store's log that this process has locked.
+fn locked_bytes(place: &Place) -> Vec<u64> {
+    let log = fs::canonicalize(place.folder.path().join("store/test.db-wal")).ok();
+    let files = fs::read_dir("/proc/self/fd").unwrap().flatten();
+    let states: String = files
+        .filter(|file| fs::read_link(file.path()).ok() == log)
+        .flat_map(|file| fs::read_to_string(Path::new("/proc/self/fdinfo").join(file.file_name())))
+        .collect();
+    let byte = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        ["lock:", _, "OFDLCK", _, "READ", .., first, last] if first == last => first.parse().ok(),
+        _ => None,
+    };
+    states.lines().filter_map(byte).collect()
+}
+
+/// Servers of different releases exclude each other only while this and the fixture's trigger stay as they are.
+#[tokio::test]
+async fn leases_keep_layout_1() {
+    let place = Place::new(Backend::Sqlite);
+    let config = Config::new().lock_lease(Duration::from_secs(4));
+    let ([ours, _], handle) = two_servers(&place, config).await;
+    let record = u64::from(u32::from_be_bytes(*handle.as_bytes().first_chunk().unwrap()) >> 4);
+    let byte = || {
+        let end = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64 + 4000;
+        (record << 35) + (end - 1_704_067_200_000) / 64
+    };
+    let (earliest, mut locked) = (byte(), Vec::new());
+    let look = ours.change_session(handle, |_| {
+        locked = locked_bytes(&place);
+        Ok(())
+    });
+    assert!(look.await.unwrap());
+    assert!(
+        matches!(locked[..], [one] if (earliest..=byte()).contains(&one)),
+        "{locked:?}"
+    );
+
+    let fixture =
+        fs::read_to_string(repository("tests/fixtures/file-leases-v1/sqlite.sql")).unwrap();
+    let sql = "SELECT sql FROM sqlite_schema WHERE type = 'trigger'";
+    let trigger: String = place.sqlite().query_row(sql, [], |row| row.get(0)).unwrap();
+    assert!(fixture.contains(&trigger), "{trigger}");
 }

@@ -198,3 +198,33 @@ async fn redis_v2() {
 async fn postgres_v2() {
     opens_v2("postgres", &postgres("v2").url()).await;
 }
+
+#[tokio::test]
+async fn a_store_with_file_leases_opens_whole() {
+    let place = sqlite("v1");
+    let leases = fixture("file-leases-v1/sqlite.sql");
+    place.sqlite().execute_batch(&leases).unwrap();
+    opens_v1("sqlite", &place.url).await;
+}
+
+#[tokio::test]
+async fn the_manuals_backup_of_a_running_sqlite_store_opens() {
+    let folder = tempfile::tempdir().unwrap();
+    let browser = async |file: &str| {
+        let url = format!("sqlite:{}/sessions/{file}", folder.path().display());
+        Browser::of(probe::routes(None).layer(SessionLayer::open(&url).await.unwrap()))
+    };
+    let ann = browser("app.db").await.logged_in("ann").await;
+    let page = fs::read_to_string(repository("docs/deployment.md")).unwrap();
+    let backup = page.lines().find(|line| line.contains("sqlite3 ")).unwrap();
+    let script = format!("{backup} && mv sessions-backup.db sessions/restored.db");
+    run(Command::new("sh")
+        .args(["-c", &script])
+        .current_dir(&folder));
+    let mut restored = browser("restored.db").await;
+    restored.jar = ann.jar.clone();
+    assert_eq!(
+        [restored.me().await, restored.ok("POST /incr?k=n").await],
+        ["ann", "1"]
+    );
+}

@@ -1,7 +1,7 @@
 //! The facts about device binding that a request brings.
 
 use crate::{
-    binding::{Rules, Stamped},
+    binding::{BindingRules, Stamped},
     carry,
     id::named_handle,
     record::ProofCookie,
@@ -28,14 +28,14 @@ pub struct Device {
 }
 
 /// A request's proofs.
-pub fn proofs(rules: &Rules, request: &Request) -> Vec<Stamped> {
+pub fn proofs(rules: &BindingRules, request: &Request) -> Vec<Stamped> {
     let texts = request.cookies(rules.cookie.name());
     texts.filter_map(Stamped::parse).take(MAX_PROOFS).collect()
 }
 
 /// Returns the proof cookie that a binding would use, or `None` if the cookie is shared with a parent domain. A
 /// browser fetches proofs only for the origin where it registered, so requests to other hosts would lack one.
-fn cookie(rules: &Rules, settings: &Settings, request: &Request) -> Option<ProofCookie> {
+fn cookie(rules: &BindingRules, settings: &Settings, request: &Request) -> Option<ProofCookie> {
     let origin = settings.site.origin(request)?;
     if (rules.cookie.domain()).is_some_and(|domain| origin.host_str() != Some(domain)) {
         return None;

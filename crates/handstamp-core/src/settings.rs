@@ -80,9 +80,9 @@ pub struct Settings {
     pub clean_planted: bool,
     pub cache: Cache,
     pub hsts: Option<HeaderValue>,
-    pub csrf: csrf::Rules,
+    pub csrf: csrf::CsrfRules,
     pub site: Site,
     pub variables: Vec<(String, String)>,
     pub carriers: Carriers,
-    pub binding: Option<binding::Rules>,
+    pub binding: Option<binding::BindingRules>,
 }

@@ -71,7 +71,7 @@ impl DeviceBinding {
 
 /// A [`DeviceBinding`] that has been checked.
 #[derive(Debug)]
-pub struct Rules {
+pub struct BindingRules {
     /// A proof's life.
     pub life: Millis,
     /// The refresh path, if it was set.
@@ -99,7 +99,7 @@ fn checked(path: Option<String>) -> Result<Option<String>, ConfigError> {
     }
 }
 
-impl Rules {
+impl BindingRules {
     pub(crate) fn new(
         options: DeviceBinding,
         session: &CookieOptions,

@@ -115,14 +115,14 @@ impl Settings {
             site: Site::new(config.origin.as_deref(), &config.proxies, cookie.secure())?,
             binding: (config
                 .binding
-                .map(|options| binding::Rules::new(options, &cookie)))
+                .map(|options| binding::BindingRules::new(options, &cookie)))
             .transpose()?,
             cookie,
             remember_cookie,
             clean_planted: config.clean_planted,
             cache: config.cache,
             hsts,
-            csrf: csrf::Rules::new(config.csrf)?,
+            csrf: csrf::CsrfRules::new(config.csrf)?,
             variables: config.variables,
             carriers: Carriers::new(!config.no_cookies, header, config.url_ids)?,
         };
@@ -133,7 +133,7 @@ impl Settings {
 
     /// Describes the settings that are valid, but probably not what the operator meant.
     pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
-        let is_short = |rules: &binding::Rules| rules.life < 300_000;
+        let is_short = |rules: &binding::BindingRules| rules.life < 300_000;
         let proofs = self.binding.as_ref().is_some_and(is_short).then_some(
             "a proof's life is under 300 s, so Chrome may run out of signatures and lock users out; \
              raise DeviceBinding::proof_life (in PHP, handstamp.proof_life)",

@@ -10,9 +10,17 @@ pub fn values<'a>(
 ) -> impl Iterator<Item = &'a [u8]> {
     let pairs = headers
         .into_iter()
-        .flat_map(|header| header.as_bytes().split(|&b| b == b';'));
+        .flat_map(|header| pairs(header.as_bytes()));
     pairs.filter_map(move |pair| {
         let rest = pair.trim_ascii_start().strip_prefix(name.as_bytes())?;
         Some(rest.trim_ascii_start().strip_prefix(b"=")?.trim_ascii())
+    })
+}
+
+/// A browser's header may have thousands of bytes, so it is not searched one byte at a time.
+fn pairs(header: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let ends = memchr::memchr_iter(b';', header).chain([header.len()]);
+    ends.scan(0, |start, end| {
+        Some(&header[std::mem::replace(start, end + 1)..end])
     })
 }

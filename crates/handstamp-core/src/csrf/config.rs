@@ -185,7 +185,7 @@ impl Csrf {
 /// A [`Csrf`] that has been checked.
 #[derive(Debug)]
 #[allow(missing_docs)]
-pub struct Rules {
+pub struct CsrfRules {
     pub policy: CsrfPolicy,
     pub(crate) routes: Routes,
     /// Covers every path but those for single sign-on.
@@ -203,7 +203,7 @@ pub struct Rules {
     pub keeps_field: bool,
 }
 
-impl Rules {
+impl CsrfRules {
     pub(crate) fn new(csrf: Csrf) -> Result<Self, ConfigError> {
         check_parameter("the CSRF token's name", &csrf.name)?;
         let routes = Routes::new(csrf.protect, csrf.routes)?;

@@ -10,7 +10,7 @@ mod status;
 pub mod token;
 mod trusted;
 
-pub use config::{Csrf, CsrfPolicy, OnFailure, Rules, SCAN_LIMIT};
+pub use config::{Csrf, CsrfPolicy, CsrfRules, OnFailure, SCAN_LIMIT};
 pub use filter::{Reach, TokenFilter};
 pub use routes::Protect;
 pub use scan::BodyScanner;

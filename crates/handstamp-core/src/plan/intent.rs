@@ -18,8 +18,8 @@ pub enum Intent {
     Restore(Option<Absence>),
     /// Count the request as activity.
     Touch(Held),
-    /// Store new data in a session, under its lock.
-    Write(Held, Bytes),
+    /// Say why a session has not taken new data. Nothing is written.
+    RefuseWrite(Handle),
     /// Store a change that sends a cookie.
     Save(Box<Save>),
     /// The second half of `Save`, which runs after `WeighKeys`.
@@ -118,7 +118,7 @@ pub enum Source {
     /// It was made before the handler was done, so it must be checked again.
     Early,
     /// It is sent in response to this remember-me key, and must be checked again.
-    Key(Id),
+    Key(Box<Id>),
 }
 
 /// What the reply does to both cookies.

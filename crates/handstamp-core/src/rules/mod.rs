@@ -56,7 +56,7 @@ pub fn decide(intent: &Intent, facts: &Facts) -> Decision {
         Intent::Open(activity) => open::open(*activity, facts),
         Intent::Restore(why) => restore::restore(*why, facts),
         Intent::Touch(held) => activity::touch(held, facts),
-        Intent::Write(held, data) => write::write(held, data, facts),
+        Intent::RefuseWrite(handle) => write::refuse(*handle, facts),
         Intent::Save(save) => Ok(replace::begin(save, facts)),
         Intent::SaveWeighed(save) => replace::save(save, facts),
         Intent::WeighKeys => evidence::weigh_keys(facts),

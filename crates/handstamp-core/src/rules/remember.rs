@@ -246,6 +246,6 @@ pub(super) fn answer(record: &KeyRecord, key: &Id, facts: &Facts) -> Result<Outg
     Ok(Outgoing::Set {
         credential: key.with_serial(&record.secret, serial),
         ends: Some(record.expires(&facts.settings.timing)),
-        source: Source::Key(key.clone()),
+        source: Source::Key(Box::new(key.clone())),
     })
 }

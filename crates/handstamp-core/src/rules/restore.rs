@@ -166,7 +166,7 @@ fn share(key: &Id, record: &KeyRecord, id: Id, session: &SessionRecord, facts: &
         steps.push(Step::SendId(Outgoing::Set {
             credential: id.clone(),
             ends: None,
-            source: Source::Key(key.clone()),
+            source: Source::Key(Box::new(key.clone())),
         }));
     }
     let held = Held {

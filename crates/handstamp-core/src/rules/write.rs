@@ -6,7 +6,7 @@ use crate::{
     data::{Changes, Data},
     id::Handle,
     life::{Absence, OwnLimits},
-    plan::{Change, Decision, Facts, Fence, Held, Need, Plan, Refusal, Step, User},
+    plan::{Change, Decision, Facts, Need, Plan, Refusal, Step, User},
     record::SessionRecord,
     time::Moment,
 };
@@ -43,7 +43,7 @@ pub fn hand_over(session: &SessionRecord, user: &str, data: &mut Data, own: &Cha
 /// Whether the session takes new data. A leftover does not. The browser is leaving it, so the write
 /// would be lost; and passing it on would let whoever planted the old ID write to the new session.
 pub fn takes_data(session: &SessionRecord, at: Moment<'_>) -> bool {
-    session.replaced.is_none() && session.over(at).is_none()
+    session.is_live(at)
 }
 
 /// Whether the data that the lock's holder has `found` is neither what it `read` nor what it `wrote`. Another
@@ -76,20 +76,11 @@ pub(super) fn unended(
     })
 }
 
-/// A write that changes nothing but the data.
-pub(super) fn write(held: &Held, data: &Bytes, facts: &Facts) -> Decision {
-    let session = match unended(held.handle, facts)? {
-        Ok(session) => session,
-        Err(refusal) => return Ok(*refusal),
-    };
-    if !takes_data(session, facts.at()) {
-        return Ok(Plan::refuse(Vec::new(), Refusal::Ended));
-    }
-    let update = facts.update(
-        held.handle,
-        session.clone(),
-        Some(data.clone()),
-        Fence::Lock,
-    )?;
-    Ok(Plan::done(vec![update, Step::Hold(held.clone())]))
+/// The refusal of a write that the session did not [take](takes_data). A request keeps a leftover, to read it.
+pub(super) fn refuse(handle: Handle, facts: &Facts) -> Decision {
+    Ok(match unended(handle, facts)? {
+        Ok(session) if takes_data(session, facts.at()) => Plan::done(Vec::new()),
+        Ok(_) => Plan::refuse(Vec::new(), Refusal::Ended),
+        Err(refusal) => *refusal,
+    })
 }

@@ -127,7 +127,7 @@ impl ManagerBuilder {
         if let Some(realm) = realm {
             store = Arc::new(InRealm { realm, store });
         }
-        let keeps_locks = store.as_built_in().is_some_and(|store| store.keeps_locks());
+        let keeps_locks = store.as_built_in().is_some();
         let shared = Shared {
             store,
             passes_locks_on: keeps_locks && !self.one_at_a_time,

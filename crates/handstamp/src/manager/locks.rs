@@ -18,11 +18,7 @@ use super::{
     records::Fenced,
     relay::{self, Relay},
 };
-use crate::{
-    Error, Event, Handle,
-    rare::rarely,
-    store::{Lease, Locked},
-};
+use crate::{Error, Event, Handle, rare::rarely, store::Locked};
 
 /// The longest pause between asking for a lock that another process holds.
 const MAX_PAUSE: Duration = Duration::from_millis(10);
@@ -172,10 +168,7 @@ impl Lock {
         let Place {
             manager, handle, ..
         } = self.place.as_ref().ok_or(Error::LockLost)?;
-        let lease = Lease {
-            token: self.token,
-            duration: manager.settings.limits.lease,
-        };
+        let lease = manager.lease(self.token);
         self.may_be_held = true;
         let call = || manager.call("lock", |store| store.lock(*handle, lease));
         // A full Redis refuses locks too, and a login may need this one.
@@ -193,14 +186,11 @@ impl Drop for Lock {
         let (Some(place), token) = (self.place.take_if(|_| self.may_be_held), self.token) else {
             return;
         };
-        if let Source::Relay(relay) = &self.source {
-            relay.clone().free_later(place);
-        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move {
-                place.manager.unlock(place.handle, token).await;
-                drop(place);
-            });
-        }
+        let relay = match &self.source {
+            Source::Relay(relay) => Some(relay.clone()),
+            Source::Store | Source::StoreAt(_) => None,
+        };
+        place.free_later(token, relay);
     }
 }
 
@@ -331,10 +321,9 @@ impl Manager {
 
     /// Extends the leases that have been held since the last round.
     pub(crate) async fn extend_leases(&self) {
-        let duration = self.settings.limits.lease;
         let extend = |(handle, token)| {
             self.call("extend", move |store| {
-                store.extend(handle, Lease { token, duration })
+                store.extend(handle, self.lease(token))
             })
         };
         join_all(self.old_leases().into_iter().map(extend)).await;

@@ -69,6 +69,20 @@ impl Place {
         })?;
         Some(queue.passed.insert(relay()).clone())
     }
+
+    /// Frees the store's lock in the background, once the relay's writes are over, and then leaves the queue.
+    pub(super) fn free_later(self, token: u64, relay: Option<Arc<Relay>>) {
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move {
+                if let Some(relay) = relay {
+                    // Those who made the writes are told of a failure.
+                    let _ = relay.saved(relay.made()).await;
+                }
+                self.manager.unlock(self.handle, token).await;
+                drop(self);
+            });
+        }
+    }
 }
 
 impl Drop for Place {
@@ -78,13 +92,15 @@ impl Drop for Place {
             return;
         };
         let queue = entry.get_mut();
+        // The last waiter has given up on a lock that was left for it. A place is kept until that is free.
+        if let Some(relay) = queue.passed.take_if(|_| queue.members == 1) {
+            drop(table);
+            let place = self.manager.place(self.handle, self.has_turn);
+            return place.free_later(relay.token, Some(relay));
+        }
         queue.members -= 1;
         if queue.members == 0 {
-            let unclaimed = entry.remove().passed;
-            drop(table);
-            if let Some(relay) = unclaimed {
-                relay.free_later(None::<Self>);
-            }
+            entry.remove();
         } else if self.has_turn {
             queue.lease.take_if(|_| queue.passed.is_none());
             queue.turns.iter().for_each(|turns| turns.add_permits(1));

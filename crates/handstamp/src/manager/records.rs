@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use super::Manager;
 use crate::{
     Error, Event, Handle,
-    store::{Listing, Owner, Store, StoreError, Stored, Updated, Write},
+    store::{Lease, Listing, Owner, Store, StoreError, Stored, Updated, Write},
 };
 
 /// What came of an update.
@@ -111,6 +111,13 @@ impl Manager {
             .collect())
     }
 
+    pub(super) fn lease(&self, token: u64) -> Lease {
+        Lease {
+            token,
+            duration: self.settings.limits.lease,
+        }
+    }
+
     fn ttl(&self, until: Millis) -> Duration {
         Duration::from_millis(until.saturating_sub(self.now()).clamp(1, 1 << 40))
     }
@@ -122,7 +129,7 @@ impl Manager {
             data,
             expires_at: retention.collectable,
             ttl: self.ttl(retention.expires),
-            keeps_lock: false,
+            keeps_lock: None,
         }
     }
 
@@ -163,7 +170,9 @@ impl Manager {
         fenced: Fenced,
     ) -> Result<Written, Error> {
         let mut write = self.write_of(record, data.cloned(), Retention::of(record, self.timing()));
-        write.keeps_lock = matches!(fenced, Fenced::AndHeld(_));
+        if let Fenced::AndHeld(token) = fenced {
+            write.keeps_lock = Some(self.lease(token));
+        }
         let fence = match fenced {
             Fenced::No => None,
             Fenced::AndFreed(token) | Fenced::AndHeld(token) => Some(token),

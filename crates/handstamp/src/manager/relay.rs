@@ -145,18 +145,6 @@ impl Relay {
             _ => Ok(state.stored.clone()),
         }
     }
-
-    /// Frees the store's lock once the writes are over, and only then drops `place`.
-    pub(super) fn free_later(self: Arc<Self>, place: impl Send + 'static) {
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move {
-                // Those who made the writes are told of a failure.
-                let _ = self.saved(self.made()).await;
-                self.manager.unlock(self.handle, self.token).await;
-                drop(place);
-            });
-        }
-    }
 }
 
 async fn save_all(mut saving: Saving) {

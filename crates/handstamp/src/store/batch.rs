@@ -84,7 +84,7 @@ impl Outcome {
 
 pub(super) type Steps = Vec<(Handle, Step)>;
 
-/// A store that takes many steps at once.
+/// A store that takes many steps at once. It must heed [`Write::keeps_lock`].
 #[async_trait]
 pub(super) trait Backend: Send + Sync + 'static {
     /// Makes a step that needs no waiting. `None` leaves it to `read` or `write`.
@@ -92,8 +92,10 @@ pub(super) trait Backend: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// One outcome for each key, in order.
-    async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError>;
+    /// One outcome for each key, in order. A backend that makes every load `at_once` needs none.
+    async fn read(&self, _keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
+        Err(unexpected())
+    }
 
     /// One outcome for each step, in order. None of them is a load.
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError>;
@@ -101,11 +103,6 @@ pub(super) trait Backend: Send + Sync + 'static {
     /// Whether it takes several keys in one call.
     fn batches(&self) -> bool {
         true
-    }
-
-    /// Whether it heeds [`Write::keeps_lock`].
-    fn keeps_locks(&self) -> bool {
-        false
     }
 
     async fn tend_leases(&self) -> Result<(), StoreError> {
@@ -321,10 +318,6 @@ impl<B: Backend> Batched<B> {
 
 #[async_trait]
 impl<B: Backend> BuiltIn for Batched<B> {
-    fn keeps_locks(&self) -> bool {
-        self.backend.keeps_locks()
-    }
-
     async fn tend_leases(&self) -> Result<(), StoreError> {
         self.backend.tend_leases().await
     }

@@ -122,7 +122,7 @@ impl Trial {
         // If the check is killed, this is garbage within a minute, and no session meanwhile.
         let expires = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + ttl;
         let write = |revision| Write {
-            keeps_lock: false,
+            keeps_lock: None,
             revision,
             head: handstamp_core::record::Record::Pointer(None).encode(),
             data: Some("check".into()),

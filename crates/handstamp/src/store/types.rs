@@ -60,9 +60,10 @@ pub struct Write {
     pub expires_at: u64,
     /// How long to keep it, for a store whose records expire by themselves. Never zero.
     pub ttl: Duration,
-    /// Whether a fenced update leaves its lock held. It is set only for a built-in store that can do so.
-    #[allow(dead_code, reason = "only some stores can")]
-    pub(crate) keeps_lock: bool,
+    /// Set if a fenced update is to leave its lock held. A store may start this lease's time anew.
+    /// It is set only for a [built-in](super::Store::as_built_in) store.
+    #[allow(dead_code, reason = "the memory store has no use for it")]
+    pub(crate) keeps_lock: Option<Lease>,
 }
 
 impl fmt::Debug for Write {

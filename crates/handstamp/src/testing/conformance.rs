@@ -52,7 +52,7 @@ fn write(head: &[u8], data: Option<&[u8]>) -> Write {
     let head = Bytes::copy_from_slice(head);
     let data = data.map(Bytes::copy_from_slice);
     Write {
-        keeps_lock: false,
+        keeps_lock: None,
         revision: number(),
         head,
         data,

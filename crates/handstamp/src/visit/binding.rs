@@ -1,7 +1,7 @@
 //! The headers of device binding on ordinary replies.
 
 use handstamp_core::{
-    binding::{Kind, REGISTER, Rules, Stamped},
+    binding::{BindingRules, Kind, REGISTER, Stamped},
     cache,
     plan::Refusal,
     record::TieStage,
@@ -22,7 +22,7 @@ pub(super) fn local(path: &str) -> String {
 }
 
 /// It is never taken from a request, whose path a proxy may have changed.
-pub(super) fn registration_path(rules: &Rules, suggested: Option<&str>) -> String {
+pub(super) fn registration_path(rules: &BindingRules, suggested: Option<&str>) -> String {
     match rules.registration_path.as_deref().or(suggested) {
         Some(path) => path.into(),
         None => format!("{}/_handstamp", rules.cookie.path().trim_end_matches('/')),
@@ -31,7 +31,7 @@ pub(super) fn registration_path(rules: &Rules, suggested: Option<&str>) -> Strin
 
 impl Visit {
     /// Asks the browser to register a key, if this request has logged it in.
-    pub(super) fn offer_binding(&self, rules: &Rules, headers: &mut HeaderMap) {
+    pub(super) fn offer_binding(&self, rules: &BindingRules, headers: &mut HeaderMap) {
         let state = self.state();
         let Some(open) = state.open().filter(|_| state.offers_binding) else {
             return;
@@ -58,14 +58,14 @@ impl Visit {
     }
 
     /// A browser fetches a proof only when it has none. Each redirect changes a cookie, so none repeats.
-    pub(super) fn ask_for_proof(&self, rules: &Rules, headers: &mut HeaderMap) {
+    pub(super) fn ask_for_proof(&self, rules: &BindingRules, headers: &mut HeaderMap) {
         let state = self.state();
         let request = &self.0.request;
         let is_missing = matches!(
             state.presence,
             Some(Presence::Absent(Some(Absence::ProofMissing)))
         );
-        let (deletes, marks) = match state.retry {
+        let (deletes, marks) = match state.retry.as_deref() {
             Some(Refusal::ProofOnItsWay) => (false, true),
             Some(Refusal::ProofExpired) => (true, false),
             Some(Refusal::ProofExpiredInUpload) => (true, true),

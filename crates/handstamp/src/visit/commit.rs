@@ -133,8 +133,7 @@ impl Visit {
         };
         let mut run = self.run();
         run.facts.learn(old.held.handle, entry);
-        // The run has no lock, so it can write nothing.
-        let refused = self.carry_out(run, Intent::Write(old.held.clone(), Bytes::new()));
+        let refused = self.carry_out(run, Intent::RefuseWrite(old.held.handle));
         refused.await.err().unwrap_or(Error::LockLost)
     }
 

@@ -155,7 +155,7 @@ pub(crate) struct State {
     /// Where that key is to be registered, if the settings name no path.
     pub(crate) binding_path: Option<String>,
     /// Why its reply redirects to the same URL, for a proof of the device.
-    retry: Option<Refusal>,
+    retry: Option<Box<Refusal>>,
 }
 
 impl State {
@@ -266,7 +266,7 @@ impl Visit {
             None => {}
         }
         if matches!(result, Err(Error::ProofNeeded)) {
-            state.retry = outcome.refusal;
+            state.retry = outcome.refusal.map(Box::new);
         }
         if let Some(id) = outcome.id {
             state.cookies.id = id;

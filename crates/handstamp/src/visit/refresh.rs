@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use handstamp_core::{
-    binding::{Kind, REFRESH, REGISTER, Rules, Stamped, token::unquoted},
+    binding::{BindingRules, Kind, REFRESH, REGISTER, Stamped, token::unquoted},
     record::{DeviceRecord, Record},
     rules::{
         refresh::{self, Fault},
@@ -76,7 +76,7 @@ impl Visit {
 
     async fn register(
         &self,
-        rules: &Rules,
+        rules: &BindingRules,
         session: Option<Handle>,
         headers: &HeaderMap,
     ) -> Result<Response<String>, Error> {
@@ -106,7 +106,7 @@ impl Visit {
 
     async fn refresh(
         &self,
-        rules: &Rules,
+        rules: &BindingRules,
         device: Option<Handle>,
         headers: &HeaderMap,
     ) -> Result<Response<String>, Error> {
@@ -157,7 +157,7 @@ impl Visit {
     }
 
     /// A proof that ends then, with all of the instructions. After a bare 200, Chromium would sign a spent challenge.
-    fn grant(&self, rules: &Rules, device: &DeviceRecord, end: Millis) -> Response<String> {
+    fn grant(&self, rules: &BindingRules, device: &DeviceRecord, end: Millis) -> Response<String> {
         let cookie = &device.cookie;
         let path = (rules.refresh_path.clone())
             .unwrap_or_else(|| registration_path(rules, self.state().binding_path.as_deref()));

@@ -12,8 +12,8 @@ use super::{Failure, Postgres, column, key, stored, took_too_long};
 use crate::{
     Handle,
     store::{
-        StoreError,
-        batch::{Outcome, Step, Steps},
+        Owner, StoreError, Write,
+        batch::{Outcome, Step, Steps, unexpected},
     },
 };
 
@@ -36,7 +36,9 @@ struct Columns<'a> {
 }
 
 impl<'a> Columns<'a> {
-    fn push(&mut self, (key, step): &'a (Handle, Step)) {
+    /// Adds a step, and returns the number of the row that will answer it.
+    fn push(&mut self, (key, step): &'a (Handle, Step)) -> usize {
+        let row = self.ops.len();
         let (op, token, time, expected, write) = match step {
             Step::Lock(lease) => (b'l', Some(lease.token), millis(lease.duration), 0, None),
             Step::Extend(lease) => (b'e', Some(lease.token), millis(lease.duration), 0, None),
@@ -50,6 +52,25 @@ impl<'a> Columns<'a> {
                 fence,
             } => (b'w', *fence, write.expires_at, *expected, Some(write)),
         };
+        let owner = match step {
+            Step::Create(_, owner) => owner.as_ref(),
+            _ => None,
+        };
+        self.push_op(key, (op, token, time, expected, write), owner);
+        // A fenced update frees its lock. Nobody can come between it and a lock in the same transaction.
+        if let Some(lease) = write.and_then(|write| write.keeps_lock) {
+            let lock = (b'l', Some(lease.token), millis(lease.duration), 0, None);
+            self.push_op(key, lock, None);
+        }
+        row
+    }
+
+    fn push_op(
+        &mut self,
+        key: &'a Handle,
+        (op, token, time, expected, write): (u8, Option<u64>, u64, u64, Option<&'a Write>),
+        owner: Option<&'a Owner>,
+    ) {
         self.ops.push(op as i8);
         self.keys.push(key.as_bytes());
         self.tokens.push(token.map(|token| token as i64));
@@ -60,12 +81,7 @@ impl<'a> Columns<'a> {
         self.heads.push(write.map(|write| &write.head[..]));
         self.datas
             .push(write.and_then(|write| write.data.as_deref()));
-        self.owners
-            .push(if let Step::Create(_, Some(owner)) = step {
-                Some(owner)
-            } else {
-                None
-            });
+        self.owners.push(owner.map(|owner| &owner[..]));
     }
 }
 
@@ -145,7 +161,9 @@ impl Postgres {
         }
         order.sort_by_key(|&index| steps[index].0);
         let mut columns = Columns::default();
-        order.iter().for_each(|&index| columns.push(&steps[index]));
+        let answers: Vec<_> = (order.into_iter())
+            .map(|index| (index, columns.push(&steps[index])))
+            .collect();
         let parameters: [(&(dyn ToSql + Sync), Type); 9] = [
             (&columns.ops, Type::CHAR_ARRAY),
             (&columns.keys, Type::BYTEA_ARRAY),
@@ -158,11 +176,10 @@ impl Postgres {
             (&columns.owners, Type::BYTEA_ARRAY),
         ];
         let sql = "SELECT * FROM {schema}.handstamp_steps_v1($1, $2, $3, $4, $5, $6, $7, $8, $9)";
-        for (index, row) in order
-            .into_iter()
-            .zip(self.run(sql, &parameters, Some(limit)).await?)
-        {
-            outcomes[index] = outcome(&row).map_err(Failure::Other)?;
+        let rows = self.run(sql, &parameters, Some(limit)).await?;
+        for (index, row) in answers {
+            let answer = rows.get(row).ok_or_else(unexpected).and_then(outcome);
+            outcomes[index] = answer.map_err(Failure::Other)?;
         }
         Ok(outcomes)
     }

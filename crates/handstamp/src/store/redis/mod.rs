@@ -202,10 +202,6 @@ impl Backend for Redis {
         !self.takes_keys_alone()
     }
 
-    fn keeps_locks(&self) -> bool {
-        true
-    }
-
     /// Commands on one connection keep their order, so the server can work while the app does.
     fn pipelines(&self) -> bool {
         true

@@ -74,7 +74,7 @@ pub(super) fn packed(step: &Step) -> Vec<u8> {
             fence,
         } => {
             let op = match (fence, &write.data) {
-                (Some(_), Some(_)) if write.keeps_lock => b'K',
+                (Some(_), Some(_)) if write.keeps_lock.is_some() => b'K',
                 (Some(_), Some(_)) => b'W',
                 (Some(_), None) => b'H',
                 (None, Some(_)) => b'w',

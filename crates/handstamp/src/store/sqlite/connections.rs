@@ -102,10 +102,7 @@ impl Connections {
         files.touch();
         let [_, log, _] = watch::paths(&path);
         let is_ready = leases::has_trigger(&writer).map_err(cannot)?;
-        let file_leases = FileLeases::open(&log).filter(|_| is_ready);
-        if file_leases.is_some() {
-            leases::pass_trigger_by(&writer).map_err(cannot)?;
-        }
+        let file_leases = is_ready.then(|| FileLeases::open(&log)).flatten();
         Ok(Self {
             path,
             files,
@@ -165,7 +162,11 @@ impl Connections {
         let (Some(files), Some(_idle)) = (&self.file_leases, self.writer.try_lock()) else {
             return false;
         };
-        leases::unlock_at_once(files, key, token)
+        let is_file_lease = files.lease(key, token).is_some();
+        if is_file_lease {
+            files.free(key, token);
+        }
+        is_file_lease
     }
 
     pub(super) fn transact<T>(

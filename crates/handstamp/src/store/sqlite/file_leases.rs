@@ -9,7 +9,7 @@ use std::{collections::HashMap, io, ops::Range, path::Path};
 use handstamp_core::time::Millis;
 use parking_lot::Mutex;
 
-use super::byte_locks::ByteLocks;
+use super::{byte_locks::ByteLocks, rows::row_id};
 use crate::Handle;
 
 /// The milliseconds that one byte stands for.
@@ -24,7 +24,7 @@ struct Stretch(i64);
 
 impl Stretch {
     fn of(key: Handle) -> Self {
-        let number = u64::from_be_bytes(std::array::from_fn(|i| key.as_bytes()[i]));
+        let number = row_id(key).cast_unsigned();
         Self((number >> (TIME_BITS + 1) << TIME_BITS).cast_signed())
     }
 
@@ -94,6 +94,11 @@ impl FileLeases {
     pub(super) fn claim(&self, key: Handle) -> Option<Claim> {
         let claim = self.held.lock().get(&Stretch::of(key)).copied();
         claim.filter(|claim| claim.key == key)
+    }
+
+    /// That claim, if it has this token and is the lease itself.
+    pub(super) fn lease(&self, key: Handle, token: u64) -> Option<Claim> {
+        (self.claim(key)).filter(|claim| claim.token == token && claim.role == Role::Lease)
     }
 
     pub(super) fn free(&self, key: Handle, token: u64) {

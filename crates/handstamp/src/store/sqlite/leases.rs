@@ -10,7 +10,7 @@
 use std::time::Duration;
 
 use handstamp_core::time::{Millis, millis};
-use rusqlite::{Connection, Error, OptionalExtension, Result, config::DbConfig};
+use rusqlite::{Connection, Error, OptionalExtension, Result};
 
 use super::{
     file_leases::{Claim, FileLeases, Role},
@@ -52,12 +52,6 @@ pub(super) fn call_for_rows(connection: &Connection) -> Result<()> {
         [until],
     )
     .map(drop)
-}
-
-/// A connection that heeds file leases itself must not be taken for the first release's.
-pub(super) fn pass_trigger_by(connection: &Connection) -> Result<()> {
-    let switch = DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER;
-    connection.set_db_config(switch, false).map(drop)
 }
 
 /// Locks and reads without a write. `None` if that takes one.
@@ -111,16 +105,6 @@ pub(super) fn lock_at_once(
     Ok(outcome)
 }
 
-/// Frees a file lease, and says whether it was one.
-pub(super) fn unlock_at_once(files: &FileLeases, key: Handle, token: u64) -> bool {
-    let is_it = |claim: Claim| claim.token == token && claim.role == Role::Lease;
-    let is_file_lease = files.claim(key).is_some_and(is_it);
-    if is_file_lease {
-        files.free(key, token);
-    }
-    is_file_lease
-}
-
 /// Whether the first release is being kept waiting.
 pub(super) fn is_cover_in_the_way(connection: &Connection) -> Result<bool> {
     let sql = "SELECT count(*) = 2 FROM leases WHERE key IN (x'01', x'02') AND until > ?";
@@ -160,15 +144,26 @@ impl<'a> Leases<'a> {
         Ok(row.optional()?.map(unsigned))
     }
 
+    /// False if the trigger has refused it.
     fn put_row(&self, key: &[u8], token: u64, until: Millis) -> Result<bool> {
         let parameters = (key, token.cast_signed(), until.cast_signed());
         let sql = "INSERT INTO leases VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET token = ?2, until = ?3";
         Ok(run(self.connection, sql, parameters)? > 0)
     }
 
+    /// A process that heeds file leases must not be taken for the first release. So its row gets its
+    /// key only after the insert, which is all that the trigger sees.
+    fn put_lease(&self, key: Handle, token: u64, until: Millis) -> Result<bool> {
+        if self.files.is_none() {
+            return self.put_row(key.as_bytes(), token, until);
+        }
+        self.put_row(&[], token, until)?;
+        let sql = "UPDATE OR REPLACE leases SET key = ? WHERE key = x''";
+        Ok(run(self.connection, sql, [key.as_bytes()])? > 0)
+    }
+
     fn file_lease(&self, key: Handle, token: u64) -> Option<Claim> {
-        let is_held = |claim: &Claim| claim.token == token && claim.role == Role::Lease;
-        let claim = self.files?.claim(key).filter(is_held);
+        let claim = self.files?.lease(key, token);
         claim.filter(|_| !self.to_free.contains(&(key, token)))
     }
 
@@ -186,7 +181,7 @@ impl<'a> Leases<'a> {
         let holder = self.row(key.as_bytes())?.map(|(holder, _)| holder);
         let (None, Some(files)) = (holder, self.files) else {
             let is_free = holder.is_none_or(|holder| holder == token);
-            return Ok(is_free && self.put_row(key.as_bytes(), token, until)?);
+            return Ok(is_free && self.put_lease(key, token, until)?);
         };
         let needs_row = duration > LONGEST_FILE_LEASE || self.row(&[2])?.is_some();
         let role = if needs_row {
@@ -205,7 +200,7 @@ impl<'a> Leases<'a> {
         }
         if needs_row {
             self.to_free.push((key, token));
-            return self.put_row(key.as_bytes(), token, until);
+            return self.put_lease(key, token, until);
         }
         self.to_free.retain(|freed| *freed != (key, token));
         match self.row(&[1])? {

@@ -226,14 +226,6 @@ impl Backend for Sqlite {
         }
     }
 
-    async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
-        self.0.read(|connection| {
-            keys.into_iter()
-                .map(|key| steps::load(connection, key))
-                .collect()
-        })
-    }
-
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {
         self.flush_ahead(steps.len());
         self.transact(|connection, leases| {
@@ -246,10 +238,6 @@ impl Backend for Sqlite {
                 .collect()
         })
         .await
-    }
-
-    fn keeps_locks(&self) -> bool {
-        true
     }
 
     async fn tend_leases(&self) -> Result<(), StoreError> {

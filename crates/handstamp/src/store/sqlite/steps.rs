@@ -65,7 +65,7 @@ pub(super) fn apply(
             if !update(connection, key, expected, &write)? {
                 return instead_of(connection, key, &write);
             }
-            if let Some(token) = fence.filter(|_| !write.keeps_lock) {
+            if let Some(token) = fence.filter(|_| write.keeps_lock.is_none()) {
                 leases.free(key, token)?;
             }
             Ok(Outcome::Done)
