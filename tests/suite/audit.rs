@@ -4,10 +4,7 @@ use std::{fs, process::Command};
 
 use serde_json::Value;
 
-use crate::{
-    command::handstamp,
-    support::{Browser, repository, servers},
-};
+use crate::support::{Browser, handstamp, repository, servers};
 
 const HARDENED: &str = "[Session]\nsession.use_strict_mode = 1\nsession.cookie_httponly = On\nsession.cookie_secure = yes\n\
                         session.cookie_samesite = Lax\nsession.save_path = \"/nowhere/sessions\"\n";

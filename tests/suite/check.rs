@@ -1,11 +1,8 @@
 //! `handstamp check`, `Manager::health`, and the command's refusal to work on a store that no app uses.
 
-use crate::{
-    command::handstamp,
-    support::{
-        Backend, Place, Story, free_port,
-        servers::{Postgres, Redis},
-    },
+use crate::support::{
+    Backend, Place, Story, free_port, handstamp,
+    servers::{Postgres, Redis},
 };
 
 fn check(url: &str, code: i32, words: &[&str]) {

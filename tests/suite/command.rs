@@ -1,33 +1,13 @@
 //! The `handstamp` command.
 
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::support::{Backend, Browser, Story, built};
+use crate::support::{Backend, Browser, Story, built, handstamp};
 
 mod an_operator_lists_shows_and_ends {
     on_every_store!(@ an_operator_lists_shows_and_ends: sqlite Sqlite, redis Redis, postgres Postgres);
-}
-
-/// The exit code, and all that it printed.
-pub(crate) fn handstamp(store: &str, arguments: &str) -> (i32, String) {
-    let mut command = Command::new(built("handstamp"));
-    let output = command
-        .env("HANDSTAMP_STORE", store)
-        .args(arguments.split(' '))
-        .stdin(Stdio::null())
-        .output()
-        .unwrap();
-    let stderr = if arguments.contains("--json") {
-        Vec::new()
-    } else {
-        output.stderr
-    };
-    (
-        output.status.code().unwrap(),
-        String::from_utf8([output.stdout, stderr].concat()).unwrap(),
-    )
 }
 
 async fn an_operator_lists_shows_and_ends(backend: Backend) {

@@ -9,12 +9,9 @@ use std::{
 
 use tokio::task::JoinHandle;
 
-use crate::{
-    command::handstamp,
-    support::{
-        Backend, Browser, Process, eventually, pause,
-        servers::{Front, Postgres, Redis, probe},
-    },
+use crate::support::{
+    Backend, Browser, Process, eventually, handstamp, pause,
+    servers::{Front, Postgres, Redis, probe},
 };
 
 const USERS: usize = 16;

@@ -4,12 +4,10 @@ use std::{fs, net::TcpListener, process::Command};
 
 use futures_util::future::join_all;
 
-use crate::{
+use crate::support::{
+    Backend, Browser, Place, built, eventually, pause, run,
+    servers::{self, Front, Postgres, probe},
     stores::{refusal, works, works_under_php},
-    support::{
-        Backend, Browser, Place, built, eventually, pause, run,
-        servers::{self, Front, Postgres, probe},
-    },
 };
 
 const OURS: &str = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'handstamp'";

@@ -9,13 +9,10 @@ use tokio::{
     net::{TcpListener, TcpStream, tcp::OwnedReadHalf},
 };
 
-use crate::{
-    command::handstamp,
+use crate::support::{
+    Backend, Browser, eventually, free_port, handstamp, repository, run,
+    servers::{self, Front, Redis, certificates, probe},
     stores::{refusal, works, works_under_php},
-    support::{
-        Backend, Browser, eventually, free_port, repository, run,
-        servers::{self, Front, Redis, certificates, probe},
-    },
 };
 
 on_redis_and_valkey!(

@@ -1,10 +1,8 @@
 //! Several managers on one store.
 
-use std::process::Command;
-
 use handstamp::{Manager, SessionLayer, testing};
 
-use crate::support::{Backend, Browser, Place, built, run};
+use crate::support::{Backend, Browser, Place, handstamp_ok};
 
 on_every_store!(realms_never_meet);
 
@@ -38,10 +36,7 @@ async fn realms_never_meet(backend: Backend) {
         }
     }
     if backend != Backend::Memory {
-        let mut command = Command::new(built("handstamp"));
-        let ended = run(command.args([
-            "--store", &place.url, "--realm", "shop", "sessions", "revoke", "--user", "ann",
-        ]));
+        let ended = handstamp_ok(&place.url, "--realm shop sessions revoke --user ann");
         assert_eq!(
             (ended.trim(), &sites[1].1.me().await[..]),
             ("Ended 1 session.", "-")

@@ -3,14 +3,12 @@
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
 use futures_util::future::join_all;
-use handstamp::{
-    Manager,
-    testing::{conformance, open_store},
-};
+use handstamp::testing::{conformance, open_store};
 
 use crate::support::{
-    Backend, Browser, Place, Story, captured_log, free_port,
-    servers::{Front, Postgres, Redis, certificates, probe},
+    Backend, Place, Story, captured_log, free_port,
+    servers::{Postgres, Redis, certificates},
+    stores::{refusal, works},
 };
 
 on_every_store!(conforms);
@@ -19,44 +17,6 @@ on_redis_and_valkey!(a_cluster_conforms, takes_tls_a_user_and_a_prefix);
 async fn conforms(backend: Backend) {
     let place = Place::new(backend);
     conformance(open_store(&place.url).await.unwrap()).await;
-}
-
-pub(crate) async fn refusal(url: &str) -> String {
-    let error = Manager::builder().url(url).open().await.expect_err(url);
-    assert!(
-        !format!("{error} {error:?}").contains("hunter2"),
-        "{error:?}"
-    );
-    error.to_string()
-}
-
-pub(crate) async fn works(url: String) -> Story {
-    let story = Story::built(
-        Place {
-            url,
-            ..Place::new(Backend::Memory)
-        },
-        Manager::builder(),
-    )
-    .await;
-    assert_eq!(
-        story
-            .browser()
-            .logged_in("ann")
-            .await
-            .ok("POST /incr?k=n")
-            .await,
-        "1"
-    );
-    story
-}
-
-pub(crate) async fn works_under_php(url: &str) {
-    let php = probe(Front::Php, url, "");
-    assert_eq!(
-        Browser::at(php.port).logged_in("ann").await.me().await,
-        "ann"
-    );
 }
 
 async fn a_cluster_conforms(kind: Backend) {

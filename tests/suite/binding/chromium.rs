@@ -7,7 +7,7 @@ use tempfile::TempDir;
 use crate::support::{
     Backend, Place, Process,
     driver::{Chromium, other_site},
-    eventually, free_port, pause, run,
+    eventually, free_port, handstamp, pause, run,
     servers::{Front, certificates, probe},
 };
 
@@ -226,7 +226,7 @@ async fn the_owner_stays_in_whatever_happens(front: Front) {
     assert_eq!(site.me(&ann).await, "-");
     mend();
     site.bind(&ann, site.post(&ann, "/login?user=ann")).await;
-    let (_, incidents) = crate::command::handstamp(&site.place.url, "incidents list --json");
+    let (_, incidents) = handstamp(&site.place.url, "incidents list --json");
     assert_eq!(incidents.trim(), "[]");
 }
 

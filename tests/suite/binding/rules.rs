@@ -9,13 +9,10 @@ use axum::{
 use handstamp::{AtCap, Config, CookieOptions, DeviceBinding, Error, Manager, Session, SessionMut};
 use serde_json::json;
 
-use crate::{
-    command::handstamp,
-    support::{
-        Backend, Browser, Story, captured_log,
-        device::{Device, encode, quoted},
-        secs,
-    },
+use crate::support::{
+    Backend, Browser, Story, captured_log,
+    device::{Device, encode, quoted},
+    handstamp, secs,
 };
 
 const OFFER: &str = "secure-session-registration";

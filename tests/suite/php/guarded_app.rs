@@ -1,11 +1,11 @@
 //! Helpers for the guard's tests: an app with its own save handler, whose data outlives a server restart.
 
-use std::{fs, process::Command};
+use std::fs;
 
 use tempfile::TempDir;
 
 use super::serve_with;
-use crate::support::{Browser, Process, Reply, built, run};
+use crate::support::{Browser, Process, Reply, handstamp_ok};
 
 pub(super) const ON: &str = "handstamp.guard_handlers=On";
 pub(super) const USER_KEY: &str = "handstamp.user_key=user";
@@ -54,9 +54,7 @@ impl App {
     }
 
     pub(super) fn command(&self, words: &str) -> String {
-        run(Command::new(built("handstamp"))
-            .args(["--store", &self.store()])
-            .args(words.split(' ')))
+        handstamp_ok(&self.store(), words)
     }
 
     /// The IDs that the handler has been asked for since the last call.

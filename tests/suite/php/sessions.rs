@@ -5,7 +5,7 @@ use std::{fs, process::Command};
 use futures_util::future::join_all;
 
 use super::{COUNT, SHOW, serve};
-use crate::support::{Backend, Place, built, eventually, pause, run};
+use crate::support::{Backend, Place, eventually, handstamp_ok, pause, run};
 
 #[tokio::test]
 async fn phps_own_id_opens_nothing_unless_allowed() {
@@ -137,8 +137,7 @@ async fn a_user_key_gives_lists_and_the_command() {
         (copy.php(SHOW).await, laptop.php(SHOW).await),
         ("[]".into(), r#"{"n":1}"#.into())
     );
-    let ended = run(Command::new(built("handstamp"))
-        .args(["--store", &place.url, "sessions", "revoke", "--user", "42"]));
+    let ended = handstamp_ok(&place.url, "sessions revoke --user 42");
     assert_eq!(
         (ended.trim(), phone.php(SHOW).await),
         ("Ended 1 session.", "[]".into())

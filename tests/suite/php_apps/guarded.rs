@@ -9,7 +9,7 @@ use std::{
 
 use super::{LINES, assert_no_alarm, extensions, forge, work_through_renewals};
 use crate::support::{
-    Browser, Process, built, driver::Chromium, free_port, repository, run, servers::php,
+    Browser, Process, driver::Chromium, free_port, handstamp_ok, repository, run, servers::php,
 };
 
 /// The pages, selectors and cookie name with which a test drives one app.
@@ -40,11 +40,7 @@ impl App<'_> {
         let store = format!("sqlite:{}/ours/app.db", folder.path().display());
         let guard = format!("handstamp.guard_handlers=On\nhandstamp.store=\"{store}\"");
         let server = php(root, &[&LINES[..], &[&guard], lines].concat(), variables);
-        let command = |words: &str| {
-            run(Command::new(built("handstamp"))
-                .args(["--store", &store])
-                .args(words.split(' ')))
-        };
+        let command = |words: &str| handstamp_ok(&store, words);
         let logins = || command("sessions list --user ann").matches("live").count();
         let browser = Chromium::start().await;
         let url = format!("http://127.0.0.1:{}{}", server.port, self.home.0);

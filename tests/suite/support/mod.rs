@@ -1,15 +1,18 @@
 //! What the tests share.
 
 mod browser;
+mod command;
 pub(crate) mod device;
 pub(crate) mod driver;
 mod postgres;
 mod process;
 mod redis;
 pub(crate) mod servers;
+pub(crate) mod stores;
 mod story;
 
 pub(crate) use browser::{Browser, KEY, Reply};
+pub(crate) use command::{handstamp, handstamp_ok};
 pub(crate) use process::{Process, built, eventually, extension, free_port, repository, run};
 pub(crate) use servers::{Backend, Place, Sapi};
 pub(crate) use story::{Story, captured_log};
