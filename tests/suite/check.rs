@@ -1,9 +1,6 @@
 //! `handstamp check`, `Manager::health`, and the command's refusal to work on a store that no app uses.
 
-use crate::support::{
-    Backend, Place, Story, free_port, handstamp,
-    servers::{Postgres, Redis},
-};
+use crate::support::{Backend, Place, Postgres, Redis, Story, free_port, handstamp};
 
 fn check(url: &str, code: i32, words: &[&str]) {
     let (found, report) = handstamp(url, "check");

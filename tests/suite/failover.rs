@@ -10,8 +10,8 @@ use std::{
 use tokio::task::JoinHandle;
 
 use crate::support::{
-    Backend, Browser, Process, eventually, handstamp, pause,
-    servers::{Front, Postgres, Redis, probe},
+    Backend, Browser, Postgres, Process, Redis, eventually, handstamp, pause,
+    servers::{Front, probe},
 };
 
 const USERS: usize = 16;

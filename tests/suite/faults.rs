@@ -11,8 +11,8 @@ use tokio::{
 };
 
 use crate::support::{
-    Backend, Browser, Place, Process, eventually, pause,
-    servers::{Front, Postgres, Redis, probe},
+    Backend, Browser, Place, Postgres, Process, Redis, eventually, pause,
+    servers::{Front, probe},
 };
 
 mod a_killed_or_paused_holder_loses_its_lock {

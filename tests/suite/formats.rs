@@ -10,10 +10,7 @@ use std::{
 use handstamp::{Manager, SessionLayer, testing::ManualClock};
 use serde_json::Value;
 
-use crate::support::{
-    Backend, Browser, Place, extension, repository, run,
-    servers::{Postgres, Redis},
-};
+use crate::support::{Backend, Browser, Place, Postgres, Redis, extension, repository, run};
 
 fn fixture(name: &str) -> String {
     fs::read_to_string(repository("tests/fixtures").join(name)).unwrap()

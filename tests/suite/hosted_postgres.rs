@@ -5,8 +5,8 @@ use std::{fs, net::TcpListener, process::Command};
 use futures_util::future::join_all;
 
 use crate::support::{
-    Backend, Browser, Place, built, eventually, pause, run,
-    servers::{self, Front, Postgres, probe},
+    Backend, Browser, Place, Postgres, built, eventually, pause, run,
+    servers::{self, Front, probe},
     stores::{refusal, works, works_under_php},
 };
 

@@ -10,8 +10,8 @@ use tokio::{
 };
 
 use crate::support::{
-    Backend, Browser, eventually, free_port, handstamp, repository, run,
-    servers::{self, Front, Redis, certificates, probe},
+    Backend, Browser, Redis, certificates, eventually, free_port, handstamp, repository, run,
+    servers::{self, Front, probe},
     stores::{refusal, works, works_under_php},
 };
 

@@ -6,8 +6,7 @@ use futures_util::future::join_all;
 use handstamp::testing::{conformance, open_store};
 
 use crate::support::{
-    Backend, Place, Story, captured_log, free_port,
-    servers::{Postgres, Redis, certificates},
+    Backend, Place, Postgres, Redis, Story, captured_log, certificates, free_port,
     stores::{refusal, works},
 };
 

@@ -5,10 +5,10 @@ use std::{fs, process::Command, sync::Arc};
 use tempfile::TempDir;
 
 use crate::support::{
-    Backend, Place, Process,
+    Backend, Place, Process, certificates,
     driver::{Chromium, other_site},
     eventually, free_port, handstamp, pause, run,
-    servers::{Front, certificates, probe},
+    servers::{Front, probe},
 };
 
 on_each_front!(

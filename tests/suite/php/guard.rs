@@ -7,7 +7,7 @@ use super::{
     guarded_app::{App, FILES, ON, OWN, OWN_IDS},
     serve,
 };
-use crate::support::{Process, eventually, free_port, pause, servers::Redis};
+use crate::support::{Process, Redis, eventually, free_port, pause};
 
 const SHORT: [&str; 2] = ["session.destroy_ttl=1", "session.regenerate_id=3"];
 

@@ -5,10 +5,10 @@ mod guarded;
 use std::fs;
 
 use crate::support::{
-    Process, Sapi,
+    Postgres, Process, Sapi,
     driver::{Chromium, PLAIN_HOST, other_site},
     eventually, pause, repository,
-    servers::{Postgres, php, php_under},
+    servers::{php, php_under},
 };
 
 on_each_sapi!(symfony);

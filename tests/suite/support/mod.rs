@@ -1,21 +1,29 @@
 //! What the tests share.
 
+mod backend;
 mod browser;
 mod command;
 pub(crate) mod device;
 pub(crate) mod driver;
+mod place;
 mod postgres;
 mod process;
 mod redis;
 pub(crate) mod servers;
 pub(crate) mod stores;
 mod story;
+mod tls;
 
+pub(crate) use backend::Backend;
 pub(crate) use browser::{Browser, KEY, Reply};
 pub(crate) use command::{handstamp, handstamp_ok};
+pub(crate) use place::Place;
+pub(crate) use postgres::Postgres;
 pub(crate) use process::{Process, built, eventually, extension, free_port, repository, run};
-pub(crate) use servers::{Backend, Place, Sapi};
+pub(crate) use redis::Redis;
+pub(crate) use servers::Sapi;
 pub(crate) use story::{Story, captured_log};
+pub(crate) use tls::certificates;
 
 /// Runs each of these `async fn(Backend)` on every store.
 macro_rules! on_every_store {

@@ -13,7 +13,7 @@ use std::{
 
 use tempfile::TempDir;
 
-use super::{Process, free_port, run, servers::certificates};
+use super::{Process, certificates, free_port, run};
 
 const NOBODY: u32 = 65534;
 

@@ -1,77 +1,11 @@
-//! Real stores and apps on loopback.
+//! The probe app and PHP as servers on loopback.
 
 use std::{
-    fs,
-    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     process::Command,
-    sync::{
-        LazyLock,
-        atomic::{AtomicU32, Ordering::SeqCst},
-    },
 };
 
-use tempfile::TempDir;
-
-use super::{Process, built, extension, free_port, repository, run};
-pub(crate) use super::{postgres::Postgres, redis::Redis};
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Backend {
-    Memory,
-    Sqlite,
-    Redis,
-    Valkey,
-    Postgres,
-}
-
-/// An empty store and a temporary folder for one test.
-pub(crate) struct Place {
-    pub(crate) url: String,
-    pub(crate) redis: Option<Redis>,
-    pub(crate) folder: TempDir,
-}
-
-impl Place {
-    pub(crate) fn new(backend: Backend) -> Self {
-        static POSTGRES: LazyLock<Postgres> = LazyLock::new(|| Postgres::start("fsync = off"));
-        static SCHEMAS: AtomicU32 = AtomicU32::new(0);
-        let folder = tempfile::tempdir().unwrap();
-        let redis = matches!(backend, Backend::Redis | Backend::Valkey)
-            .then(|| Redis::start_as(backend, ""));
-        let url = match (backend, &redis) {
-            (_, Some(redis)) => redis.url(),
-            (Backend::Sqlite, _) => format!("sqlite:{}/store/test.db", folder.path().display()),
-            (Backend::Postgres, _) => format!(
-                "{}?schema=s{}",
-                POSTGRES.url(),
-                SCHEMAS.fetch_add(1, SeqCst)
-            ),
-            _ => "memory:".into(),
-        };
-        Self { url, redis, folder }
-    }
-
-    pub(crate) fn sqlite(&self) -> rusqlite::Connection {
-        rusqlite::Connection::open(self.url.strip_prefix("sqlite:").unwrap()).unwrap()
-    }
-}
-
-/// Makes `ca.pem`, and `server.pem` and `server.key` for the name `localhost`.
-pub(crate) fn certificates(folder: &Path) {
-    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
-    for rest in [
-        "-keyout ca.key -out ca.pem -subj /CN=test-ca",
-        "-keyout server.key -out server.pem -subj /CN=localhost -CA ca.pem -CAkey ca.key \
-         -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE",
-    ] {
-        run(Command::new("openssl")
-            .args(request.split(' '))
-            .args(rest.split_whitespace())
-            .current_dir(folder));
-    }
-    fs::set_permissions(folder.join("server.key"), fs::Permissions::from_mode(0o600)).unwrap();
-}
+use super::{Process, built, extension, free_port, repository};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Front {
