@@ -2,7 +2,7 @@
 
 use std::{fs, process::Command};
 
-use super::{COUNT, command_line, serve};
+use super::harness::{COUNT, command_line, serve};
 use crate::support::{Backend, Place, extension, pause, repository, run};
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{COUNT, SHOW, serve, serve_under, serve_with};
+use super::harness::{COUNT, SHOW, serve, serve_under, serve_with};
 use crate::support::{Browser, Sapi, servers};
 
 on_each_sapi!(

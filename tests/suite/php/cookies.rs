@@ -1,6 +1,6 @@
 //! Handstamp's cookie follows PHP's session cookie in lifetime, scope and removal.
 
-use super::{COUNT, SHOW, serve, serve_under};
+use super::harness::{COUNT, SHOW, serve, serve_under};
 use crate::support::{Sapi, pause};
 
 on_each_sapi!(ours_lasts_as_long_as_phps, ours_is_removed_with_phps);

@@ -1,6 +1,6 @@
 //! CSRF protection for PHP scripts.
 
-use super::{COUNT, SHOW, serve, serve_with};
+use super::harness::{COUNT, SHOW, serve, serve_with};
 
 #[tokio::test]
 async fn csrf_settings_and_functions() {

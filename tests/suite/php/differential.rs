@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::serve_under;
+use super::harness::serve_under;
 use crate::support::{Browser, Reply, Sapi, repository, servers};
 
 on_each_sapi!(

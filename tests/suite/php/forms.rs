@@ -1,6 +1,6 @@
 //! The CSRF field in PHP forms: when it is hidden from the script, when it stays, and how it is validated.
 
-use super::{serve, serve_under};
+use super::harness::{serve, serve_under};
 use crate::support::Sapi;
 
 on_each_sapi!(the_rewriters_field_never_reaches_a_script);

@@ -3,9 +3,8 @@
 use std::process::Command;
 
 use super::{
-    COUNT, SHOW,
     guarded_app::{App, FILES, ON, OWN, OWN_IDS},
-    serve,
+    harness::{COUNT, SHOW, serve, serve_with},
 };
 use crate::support::{Process, Redis, eventually, free_port, pause};
 
@@ -482,7 +481,7 @@ async fn a_fixed_save_handler_takes_the_apps_place() {
         "FPM_LINE",
         "php_admin_value[session.save_handler] = handstamp",
     )];
-    let (_server, mut user) = super::serve_with(&[], &pool);
+    let (_server, mut user) = serve_with(&[], &pool);
     for choice in [OWN, "ini_set('session.save_handler', 'files');"] {
         let script = format!(
             "require 'OwnHandler.php'; {choice} session_start(); echo session_module_name();"

@@ -5,8 +5,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use futures_util::future::join_all;
 
 use super::{
-    COUNT,
     guarded_app::{App, FILES, ON, OWN, OWN_IDS},
+    harness::COUNT,
 };
 use crate::support::{Browser, pause};
 

@@ -4,7 +4,7 @@ use std::fs;
 
 use tempfile::TempDir;
 
-use super::serve_with;
+use super::harness::serve_with;
 use crate::support::{Browser, Process, Reply, handstamp_ok};
 
 pub(super) const ON: &str = "handstamp.guard_handlers=On";

@@ -2,7 +2,7 @@
 
 use std::{fs, process::Command};
 
-use super::{COUNT, SHOW, command_line, serve, serve_under, serve_with};
+use super::harness::{COUNT, SHOW, command_line, serve, serve_under, serve_with};
 use crate::support::{Browser, Sapi, built, pause, repository, run, servers};
 
 on_each_sapi!(a_panic_is_a_500_and_the_worker_goes_on);

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{COUNT, SHOW, serve};
+use super::harness::{COUNT, SHOW, serve};
 use crate::support::pause;
 
 const WHO: &str = "echo handstamp_user();";

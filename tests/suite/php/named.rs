@@ -1,6 +1,6 @@
 //! Sessions that a script names with `session_id()`.
 
-use super::{COUNT, SHOW, serve};
+use super::harness::{COUNT, SHOW, serve};
 
 /// Strict mode refuses an app's own ID with `files` too, and is on from PHP 8.6.
 const LAX: &str = "session.use_strict_mode=0";

@@ -4,7 +4,7 @@ use std::{fs, process::Command};
 
 use futures_util::future::join_all;
 
-use super::{COUNT, SHOW, serve};
+use super::harness::{COUNT, SHOW, serve};
 use crate::support::{Backend, Place, eventually, handstamp_ok, pause, run};
 
 #[tokio::test]

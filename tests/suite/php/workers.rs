@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::{COUNT, SHOW, serve_with};
+use super::harness::{COUNT, SHOW, serve_with};
 use crate::support::{built, eventually, pause, run};
 
 #[test]

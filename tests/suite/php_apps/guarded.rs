@@ -7,7 +7,7 @@ use std::{
     process::Command,
 };
 
-use super::{LINES, assert_no_alarm, extensions, forge, work_through_renewals};
+use super::harness::{LINES, assert_no_alarm, extensions, forge, work_through_renewals};
 use crate::support::{
     Browser, Process, driver::Chromium, free_port, handstamp_ok, repository, run, servers::php,
 };

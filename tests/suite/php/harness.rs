@@ -1,0 +1,63 @@
+//! Serves `tests/php` with the extension, and runs scripts there.
+
+use std::process::Command;
+
+use crate::support::{Browser, Process, Reply, Sapi, eventually, extension, repository, servers};
+
+/// PHP's command line, with the extension as its save handler.
+pub(super) fn command_line() -> Command {
+    let mut command = Command::new("php");
+    command.args([
+        "-n",
+        "-d",
+        &extension(),
+        "-d",
+        "session.save_handler=handstamp",
+    ]);
+    command
+}
+
+pub(super) fn serve(lines: &[&str]) -> (Process, Browser) {
+    serve_with(lines, &[])
+}
+
+pub(super) fn serve_with(lines: &[&str], variables: &[(&str, &str)]) -> (Process, Browser) {
+    serve_under(Sapi::Fpm, lines, variables)
+}
+
+pub(super) fn serve_under(
+    sapi: Sapi,
+    lines: &[&str],
+    variables: &[(&str, &str)],
+) -> (Process, Browser) {
+    let server = servers::php_under(sapi, &repository("tests/php"), lines, variables);
+    let browser = Browser::at(server.port);
+    (server, browser)
+}
+
+impl Process {
+    pub(super) async fn logs(&self, words: &str) {
+        let what = format!("the log says {words:?}");
+        eventually(&what, async || self.log().contains(words)).await;
+    }
+}
+
+impl Browser {
+    pub(super) async fn php_at(&mut self, line: &str, script: &str) -> Reply {
+        let reply = self
+            .with("x-script", script.replace('\n', " "))
+            .send(line)
+            .await;
+        self.receive(&reply);
+        reply
+    }
+
+    pub(super) async fn php(&mut self, script: &str) -> String {
+        let reply = self.php_at("GET /", script).await;
+        assert_eq!(reply.status, 200, "{script}: {reply:?}");
+        reply.text
+    }
+}
+
+pub(super) const SHOW: &str = "session_start(); echo json_encode($_SESSION);";
+pub(super) const COUNT: &str = "session_start(); echo $_SESSION['n'] = ($_SESSION['n'] ?? 0) + 1;";
