@@ -57,10 +57,17 @@ impl Reply {
     }
 }
 
+/// Where a browser sends its requests.
+#[derive(Clone)]
+enum App {
+    InProcess(Router),
+    OnPort(u16),
+}
+
 /// A test client with a cookie jar. A clone copies the jar, so it can play a thief or a request that is under way.
 #[derive(Clone)]
 pub(crate) struct Browser {
-    app: Result<Router, u16>,
+    app: App,
     pub(crate) jar: BTreeMap<String, String>,
     /// The cookies that have an expiry.
     lasting: BTreeSet<String>,
@@ -68,7 +75,7 @@ pub(crate) struct Browser {
 }
 
 impl Browser {
-    fn new(app: Result<Router, u16>) -> Self {
+    fn new(app: App) -> Self {
         Self {
             app,
             jar: BTreeMap::new(),
@@ -79,16 +86,16 @@ impl Browser {
     }
 
     pub(crate) fn of(app: Router) -> Self {
-        Self::new(Ok(app)).with("host", "app.example")
+        Self::new(App::InProcess(app)).with("host", "app.example")
     }
 
     pub(crate) fn at(port: u16) -> Self {
-        Self::new(Err(port))
+        Self::new(App::OnPort(port))
     }
 
     pub(crate) fn via(&self, port: u16) -> Self {
         Self {
-            app: Err(port),
+            app: App::OnPort(port),
             ..self.clone()
         }
     }
@@ -156,10 +163,10 @@ impl Browser {
         body: impl Into<Body>,
     ) -> BoxFuture<'static, Option<Response<Body>>> {
         let (method, target) = line.split_once(' ').unwrap();
-        let start = self
-            .app
-            .as_ref()
-            .map_or_else(|port| format!("http://127.0.0.1:{port}"), |_| String::new());
+        let start = match self.app {
+            App::InProcess(_) => String::new(),
+            App::OnPort(port) => format!("http://127.0.0.1:{port}"),
+        };
         let mut request = Request::builder()
             .method(method)
             .uri(start + target)
@@ -177,8 +184,8 @@ impl Browser {
         let app = self.app.clone();
         Box::pin(async move {
             match app {
-                Ok(app) => app.oneshot(request).await.ok(),
-                Err(_) => Some(
+                App::InProcess(app) => app.oneshot(request).await.ok(),
+                App::OnPort(_) => Some(
                     Client::builder(TokioExecutor::new())
                         .build_http()
                         .request(request)

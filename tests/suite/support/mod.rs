@@ -5,11 +5,13 @@ mod browser;
 mod command;
 pub(crate) mod device;
 pub(crate) mod driver;
+mod log;
 mod place;
 mod postgres;
 mod process;
 mod redis;
 pub(crate) mod servers;
+mod spy;
 pub(crate) mod stores;
 mod story;
 mod tls;
@@ -17,12 +19,13 @@ mod tls;
 pub(crate) use backend::Backend;
 pub(crate) use browser::{Browser, KEY, Reply};
 pub(crate) use command::{handstamp, handstamp_ok};
+pub(crate) use log::captured_log;
 pub(crate) use place::Place;
 pub(crate) use postgres::Postgres;
 pub(crate) use process::{Process, built, eventually, extension, free_port, repository, run};
 pub(crate) use redis::Redis;
 pub(crate) use servers::Sapi;
-pub(crate) use story::{Story, captured_log};
+pub(crate) use story::Story;
 pub(crate) use tls::certificates;
 
 /// Runs each of these `async fn(Backend)` on every store.

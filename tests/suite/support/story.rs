@@ -1,11 +1,7 @@
 //! The probe app in this process, with a virtual clock and a store that records its calls and can be made to fail.
 
 use std::{
-    io,
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicBool, Ordering::SeqCst},
-    },
+    sync::{Arc, Mutex},
     time::SystemTime,
 };
 
@@ -14,100 +10,12 @@ use axum::{
     routing::{get, post},
 };
 use handstamp::{
-    Config, Error, Event, Handle, Manager, ManagerBuilder, Session, SessionLayer, SessionMut,
-    store::{
-        Bytes, Lease, Listing, Locked, Owner, Page, Store, StoreError, Stored, Updated, Write,
-        async_trait,
-    },
+    Config, Error, Event, Manager, ManagerBuilder, Session, SessionLayer, SessionMut,
     testing::{ManualClock, open_store},
 };
 use tokio::sync::Semaphore;
 
-use super::{Backend, Browser, Place, Reply, secs};
-
-pub(crate) struct Spy {
-    pub(crate) inner: Arc<dyn Store>,
-    calls: Mutex<Vec<&'static str>>,
-    pub(crate) written: Mutex<Vec<u8>>,
-    pub(crate) down: AtomicBool,
-}
-
-impl Spy {
-    async fn note(
-        &self,
-        call: &'static str,
-        write: Option<(Handle, &Write)>,
-    ) -> Result<&dyn Store, StoreError> {
-        self.calls.lock().unwrap().push(call);
-        if let Some((key, write)) = write {
-            let bytes = [
-                key.as_bytes(),
-                &write.head[..],
-                write.data.as_deref().unwrap_or_default(),
-            ]
-            .concat();
-            self.written.lock().unwrap().extend(bytes);
-        }
-        // Lets parallel requests interleave at every step, on any store.
-        tokio::task::yield_now().await;
-        if self.down.load(SeqCst) {
-            Err(StoreError::new("down"))
-        } else {
-            Ok(&*self.inner)
-        }
-    }
-}
-
-#[async_trait]
-impl Store for Spy {
-    async fn load(&self, key: Handle) -> Result<Option<Stored>, StoreError> {
-        self.note("load", None).await?.load(key).await
-    }
-    async fn lock(&self, key: Handle, lease: Lease) -> Result<Locked, StoreError> {
-        self.note("lock", None).await?.lock(key, lease).await
-    }
-    async fn extend(&self, key: Handle, lease: Lease) -> Result<bool, StoreError> {
-        self.inner.extend(key, lease).await
-    }
-    async fn unlock(&self, key: Handle, token: u64) -> Result<(), StoreError> {
-        self.note("unlock", None).await?.unlock(key, token).await
-    }
-    async fn create(
-        &self,
-        key: Handle,
-        write: Write,
-        listing: Option<Listing>,
-    ) -> Result<bool, StoreError> {
-        self.note("create", Some((key, &write)))
-            .await?
-            .create(key, write, listing)
-            .await
-    }
-    async fn update(
-        &self,
-        key: Handle,
-        from: u64,
-        write: Write,
-        fence: Option<u64>,
-    ) -> Result<Updated, StoreError> {
-        self.note("update", Some((key, &write)))
-            .await?
-            .update(key, from, write, fence)
-            .await
-    }
-    async fn delete(&self, key: Handle) -> Result<(), StoreError> {
-        self.note("delete", None).await?.delete(key).await
-    }
-    async fn list(&self, owner: Owner) -> Result<Vec<(Handle, Bytes)>, StoreError> {
-        self.note("list", None).await?.list(owner).await
-    }
-    async fn scan(&self, cursor: Option<Bytes>) -> Result<Page, StoreError> {
-        self.note("scan", None).await?.scan(cursor).await
-    }
-    async fn sweep(&self, before: u64, limit: usize) -> Result<usize, StoreError> {
-        self.note("sweep", None).await?.sweep(before, limit).await
-    }
-}
+use super::{Backend, Browser, Place, Reply, secs, spy::Spy};
 
 pub(crate) struct Story {
     pub(crate) manager: Manager,
@@ -130,12 +38,7 @@ impl Story {
 
     pub(crate) async fn built(place: Place, builder: ManagerBuilder) -> Self {
         let inner = open_store(&place.url).await.unwrap();
-        let store = Arc::new(Spy {
-            inner,
-            calls: Mutex::default(),
-            written: Mutex::default(),
-            down: false.into(),
-        });
+        let store = Arc::new(Spy::new(inner));
         let clock = ManualClock::at(SystemTime::now());
         let events = Arc::<Mutex<Vec<Event>>>::default();
         let seen = events.clone();
@@ -261,30 +164,4 @@ impl Story {
         self.pass(240);
         assert_eq!(thief.ok("GET /why").await, "theft");
     }
-}
-
-#[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-thread_local!(static LOG: Log = Log::default());
-
-/// Starts capturing the log, and returns a function that gives what this thread has logged since.
-pub(crate) fn captured_log() -> impl Fn() -> String {
-    // A subscriber for each test would race with the others over which call sites are enabled.
-    let writer = || LOG.try_with(Log::clone).unwrap_or_default();
-    let _ = tracing_subscriber::fmt()
-        .with_max_level(tracing::Level::DEBUG)
-        .with_writer(writer)
-        .try_init();
-    LOG.with(|log| log.0.lock().unwrap().clear());
-    || LOG.with(|log| String::from_utf8_lossy(&log.0.lock().unwrap()).into())
 }
