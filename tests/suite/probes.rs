@@ -207,7 +207,7 @@ const GRACE: u64 = 2000;
 const RENEW: u64 = 5000;
 const TIMES: &str = "GRACE=2 RENEW=5";
 
-/// Runs cases of `honest.rs` and `logins.rs` on real processes. Those files check exact times on a virtual clock.
+/// Runs cases of `false_alarms.rs` and `logins.rs` on real processes. Those files check exact times on a virtual clock.
 async fn mishaps_harm_nobody(front: Front, place: Place) {
     let server = probe(front, &place.url, TIMES);
     let visitor = &Browser::at(server.port);

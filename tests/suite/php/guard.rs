@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::{
-    guarded_app::{App, FILES, ON, OWN, OWN_IDS},
+    guard_harness::{App, FILES, ON, OWN, OWN_IDS},
     harness::{COUNT, SHOW, serve, serve_with},
 };
 use crate::support::{Process, Redis, eventually, free_port, pause};

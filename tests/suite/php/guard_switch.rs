@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use futures_util::future::join_all;
 
 use super::{
-    guarded_app::{App, FILES, ON, OWN, OWN_IDS},
+    guard_harness::{App, FILES, ON, OWN, OWN_IDS},
     harness::COUNT,
 };
 use crate::support::{Browser, pause};
