@@ -1,66 +1,18 @@
-//! CSRF protection, page rewriting and IDs in URLs, through the layer. The core crate tests the rules one by one.
+//! CSRF protection and page rewriting, through the layer. The core crate tests the rules one by one.
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use axum::{
-    Router,
-    body::{Body, Bytes},
-    http::StatusCode,
-    response::{Html, Redirect},
-    routing::{any, get, post},
-};
+use axum::{Router, body::Body, http::StatusCode, routing::get};
 use futures_util::{StreamExt, stream};
 use handstamp::{
     Config, Csrf, CsrfPolicy, OnFailure, Protect, Session, SessionLayer, SessionMut, TokenKind,
-    UrlIds,
 };
 
-use crate::support::{Backend::Memory, Browser, Story, captured_log};
-
-const PAGE: &str = r#"<head></head><a href="/me">me</a><form method="post" action="/echo"></form>"#;
-
-async fn app(config: Config) -> (Story, Browser) {
-    let endless = || {
-        stream::iter(["<p><form meth", "od=post></form><p>"])
-            .map(Ok::<_, std::io::Error>)
-            .chain(stream::pending())
-    };
-    let routes = Router::new()
-        .route(
-            "/form",
-            get(async || {
-                (
-                    [
-                        ("etag", "\"1\"".to_owned()),
-                        ("content-length", PAGE.len().to_string()),
-                    ],
-                    Html(PAGE),
-                )
-            }),
-        )
-        .route("/plain", get(async || Html("<p>No form.</p>")))
-        .route(
-            "/public",
-            get(async || ([("cache-control", "public")], Html(PAGE))),
-        )
-        .route(
-            "/gzip",
-            get(async || ([("content-encoding", "gzip")], Html(PAGE))),
-        )
-        .route(
-            "/stream",
-            get(async move || Html(Body::from_stream(endless()))),
-        )
-        .route("/away", any(async || Redirect::to("/me")))
-        .route("/body", post(async |body: Bytes| body))
-        .route(
-            "/status",
-            any(async |session: Session| format!("{:?}", session.csrf_status())),
-        );
-    let story = Story::with(Memory, config).await;
-    let browser = story.browser_with(routes);
-    (story, browser)
-}
+use crate::support::{
+    Backend::Memory,
+    Browser, Story, captured_log,
+    pages::{PAGE, app},
+};
 
 fn with(csrf: Csrf) -> Config {
     Config::new().csrf(csrf)
@@ -321,64 +273,5 @@ async fn pages_are_mended_streamed_or_left_alone() {
         user.ok("GET /form").await,
         PAGE,
         "an outage spares a page that used no session"
-    );
-}
-
-#[tokio::test]
-async fn an_id_travels_in_urls_or_a_header_only_by_choice() {
-    let (_story, mut plain) = app(Config::new()).await;
-    let id = plain.logged_in("ann").await.id().to_owned();
-    assert_eq!(plain.ok(&format!("GET /me?sid={id}")).await, "-");
-
-    let config = Config::new()
-        .dangerous_id_in_urls(UrlIds::new())
-        .id_header("x-session")
-        .rewrite_variable("lang", "d&e");
-    let (_story, mut visitor) = app(config.clone()).await;
-    let ann = visitor.logged_in("ann").await;
-    let mut bob = visitor.logged_in("bob").await;
-    let query = format!("sid={}", ann.id());
-    let page = visitor.go(&format!("GET /form?{query}")).await;
-    assert_eq!(
-        (page.after("href=\""), page.header("referrer-policy")),
-        (&format!("/me?{query}&amp;lang=d%26e")[..], "same-origin")
-    );
-    assert_eq!(visitor.submit("POST /incr?k=n", &query).await.text, "1");
-    assert_eq!(ann.send("GET /get?k=n").await.text, "1");
-    assert_eq!(
-        bob.ok(&format!("GET /me?{query}")).await,
-        "bob",
-        "a cookie outranks it"
-    );
-    assert_eq!(
-        visitor
-            .old()
-            .with("referer", "https://evil.example/")
-            .ok(&format!("GET /me?{query}"))
-            .await,
-        "-"
-    );
-
-    let login = visitor
-        .old()
-        .with("x-session", "none")
-        .send("POST /login?user=cy")
-        .await;
-    assert!(login.cookies().is_empty());
-    assert_eq!(
-        visitor
-            .with("x-session", login.header("x-session"))
-            .me()
-            .await,
-        "cy"
-    );
-
-    let (_story, mut visitor) = app(config.dangerous_disable_cookies()).await;
-    assert!(
-        visitor
-            .go("POST /login?user=ann")
-            .await
-            .cookies()
-            .is_empty()
     );
 }

@@ -7,24 +7,11 @@ use axum::{
     routing::{get, post},
 };
 use futures_util::future::try_join_all;
-use handstamp::{Absence, Error, Session, SessionMut};
-use tokio::sync::mpsc;
+use handstamp::{Error, Session, SessionMut};
 
-use crate::support::{Backend, Backend::Memory, Story};
+use crate::support::{Backend, Backend::Memory, Story, shown};
 
-on_every_store!(
-    resolvers_take_turns,
-    a_connection_lives_by_what_it_does,
-    another_sessions_data_can_be_changed
-);
-
-fn shown(session: &Session) -> String {
-    format!(
-        "{:?} {:?}",
-        session.user(),
-        session.get::<u32>("n").unwrap()
-    )
-}
+on_every_store!(resolvers_take_turns);
 
 #[tokio::test]
 async fn a_handler_sees_what_middleware_has_changed() {
@@ -154,95 +141,6 @@ async fn the_handle_after_a_login_is_the_new_sessions() {
             .unwrap()
     );
     assert_eq!(user.me().await, "-");
-}
-
-async fn a_connection_lives_by_what_it_does(backend: Backend) {
-    let (sender, mut sessions) = mpsc::unbounded_channel();
-    let connect = async move |session: Session| sender.send(session).unwrap();
-    let story = Story::on(backend).await;
-    let mut user = story
-        .browser_with(Router::new().route("/connect", get(connect)))
-        .logged_in("ann")
-        .await;
-    user.ok("GET /connect").await;
-    let mut socket = sessions.recv().await.unwrap();
-    for count in 0..6 {
-        story.pass(600);
-        let mut locked = socket.lock().await.unwrap();
-        locked.insert("n", count).unwrap();
-        locked.commit().await.unwrap();
-    }
-    // The page keeps it alive for longer than the connection's own copy would last.
-    for _ in 0..4 {
-        story.pass(600);
-        user.me().await;
-    }
-    socket.lock().await.unwrap().discard().await;
-    for expected in [
-        "Some(\"ann\") Some(5)",
-        "Some(\"ann\") Some(5)",
-        "None None",
-    ] {
-        story.pass(600);
-        socket.refresh().await.unwrap();
-        assert_eq!(shown(&socket), expected, "reading is no activity");
-    }
-    assert_eq!(socket.absence(), Some(Absence::Expired));
-}
-
-async fn another_sessions_data_can_be_changed(backend: Backend) {
-    let story = Story::on(backend).await;
-    let mut user = story.browser().logged_in("ann").await;
-    let first = user.ok("GET /handle").await.parse().unwrap();
-    let login = user.ok("GET /login-handle").await.parse().unwrap();
-    let set = |handle, role: &'static str| {
-        story
-            .manager
-            .change_session(handle, move |session| session.insert("role", role))
-    };
-    let writer = story.slow(&user, "POST").await;
-    let (changed, written) = tokio::join!(set(first, "guest"), writer);
-    assert_eq!((changed.unwrap(), written.status), (true, 200));
-    assert_eq!(
-        [
-            user.ok("GET /get?k=role").await,
-            user.ok("GET /get?k=slow").await
-        ],
-        ["guest", "done"]
-    );
-    user.ok("POST /replace").await;
-    for (handle, role) in [(first, "reader"), (login, "none")] {
-        assert!(set(handle, role).await.unwrap());
-        assert_eq!(user.ok("GET /get?k=role").await, role);
-    }
-    let takeover = story
-        .manager
-        .change_session(login, |session| session.login("eve"));
-    assert!(matches!(takeover.await, Err(Error::ReplySent)));
-    story.pass(1799);
-    assert!(set(login, "late").await.unwrap());
-    story.pass(1);
-    assert!(!set(login, "later").await.unwrap(), "it was no activity");
-}
-
-#[tokio::test]
-async fn a_logout_over_an_old_connection_accuses_nobody() {
-    let (sender, mut sessions) = mpsc::unbounded_channel();
-    let connect = async move |session: Session| sender.send(session).unwrap();
-    let story = Story::on(Memory).await;
-    let mut phone = story.browser().logged_in("ann").await;
-    let mut laptop = story
-        .browser_with(Router::new().route("/connect", get(connect)))
-        .logged_in("ann&remember=1")
-        .await;
-    laptop.restart();
-    laptop.ok("GET /connect").await;
-    for _ in 0..4 {
-        story.pass(200);
-        laptop.me().await;
-    }
-    sessions.recv().await.unwrap().logout().await.unwrap();
-    assert_eq!([laptop.me().await, phone.me().await], ["-", "ann"]);
 }
 
 #[tokio::test]

@@ -403,30 +403,6 @@ async fn what_cannot_be_guarded_works_and_is_reported_once() {
 }
 
 #[tokio::test]
-async fn user_key_looks_into_a_serialized_text_that_it_names() {
-    let user = "(object) ['data' => ['user' => (object) ['id' => 42]]]";
-    for (key, text, found) in [
-        (
-            "joomla.data.user.id",
-            format!("base64_encode(serialize({user}))"),
-            "42",
-        ),
-        ("joomla.**.id", format!("serialize({user})"), "42"),
-        ("*.data.user.id", format!("serialize({user})"), ""),
-        ("joomla.id", "'not serialized'".into(), ""),
-    ] {
-        let (_server, mut user) = serve(&[&format!("handstamp.user_key=\"{key}\"")]);
-        user.in_session(&format!("$_SESSION['joomla'] = {text};"))
-            .await;
-        assert_eq!(
-            user.in_session("echo handstamp_user();").await,
-            found,
-            "{key}"
-        );
-    }
-}
-
-#[tokio::test]
 async fn an_id_that_the_app_derives_is_free_again_after_its_session() {
     let app = App::new(&format!("{OWN} session_id(md5('token'));"));
     let (_server, mut user) = app.serve(&[ON]);

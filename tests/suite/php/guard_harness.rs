@@ -86,11 +86,6 @@ impl Browser {
         copy
     }
 
-    /// Starts the session, and runs these statements.
-    pub(super) async fn in_session(&mut self, statements: &str) -> String {
-        self.php(&format!("session_start(); {statements}")).await
-    }
-
     /// Like `in_session`, but returns the whole reply and discards its cookies.
     pub(super) async fn aside(&self, statements: &str) -> Reply {
         let script = format!("session_start(); {statements}");

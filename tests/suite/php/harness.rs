@@ -57,6 +57,11 @@ impl Browser {
         assert_eq!(reply.status, 200, "{script}: {reply:?}");
         reply.text
     }
+
+    /// Starts the session, and runs these statements.
+    pub(super) async fn in_session(&mut self, statements: &str) -> String {
+        self.php(&format!("session_start(); {statements}")).await
+    }
 }
 
 pub(super) const SHOW: &str = "session_start(); echo json_encode($_SESSION);";

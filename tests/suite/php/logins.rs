@@ -1,4 +1,4 @@
-//! Logins, through the extension's functions.
+//! Logins, through the extension's functions and `user_key`.
 
 use serde_json::{Value, json};
 
@@ -227,4 +227,28 @@ async fn a_withdrawn_key_gets_an_empty_page_and_no_new_session() {
     assert_eq!((&reply.text[..], reply.cookies().len()), ("[]", 0));
     assert_eq!(copy.php_at("GET /", COUNT).await.status, 409);
     assert_eq!(user.restarted().php(WHO).await, "ann");
+}
+
+#[tokio::test]
+async fn user_key_looks_into_a_serialized_text_that_it_names() {
+    let user = "(object) ['data' => ['user' => (object) ['id' => 42]]]";
+    for (key, text, found) in [
+        (
+            "joomla.data.user.id",
+            format!("base64_encode(serialize({user}))"),
+            "42",
+        ),
+        ("joomla.**.id", format!("serialize({user})"), "42"),
+        ("*.data.user.id", format!("serialize({user})"), ""),
+        ("joomla.id", "'not serialized'".into(), ""),
+    ] {
+        let (_server, mut user) = serve(&[&format!("handstamp.user_key=\"{key}\"")]);
+        user.in_session(&format!("$_SESSION['joomla'] = {text};"))
+            .await;
+        assert_eq!(
+            user.in_session("echo handstamp_user();").await,
+            found,
+            "{key}"
+        );
+    }
 }

@@ -6,6 +6,7 @@ mod command;
 pub(crate) mod device;
 pub(crate) mod driver;
 mod log;
+pub(crate) mod pages;
 mod place;
 mod postgres;
 mod process;
@@ -25,7 +26,7 @@ pub(crate) use postgres::Postgres;
 pub(crate) use process::{Process, built, eventually, extension, free_port, repository, run};
 pub(crate) use redis::Redis;
 pub(crate) use servers::Sapi;
-pub(crate) use story::Story;
+pub(crate) use story::{Story, shown};
 pub(crate) use tls::certificates;
 
 /// Runs each of these `async fn(Backend)` on every store.

@@ -165,3 +165,12 @@ impl Story {
         assert_eq!(thief.ok("GET /why").await, "theft");
     }
 }
+
+/// The session's user, and its value `n`.
+pub(crate) fn shown(session: &Session) -> String {
+    format!(
+        "{:?} {:?}",
+        session.user(),
+        session.get::<u32>("n").unwrap()
+    )
+}
