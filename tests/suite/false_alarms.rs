@@ -5,7 +5,7 @@ use axum::{Router, routing::post};
 use futures_util::future::join_all;
 use handstamp::{Config, Error, SessionMut};
 
-use crate::support::{Backend, Browser, KEY, Story};
+use crate::support::{Backend, KEY, Story};
 
 on_every_store!(
     a_lost_renewal_is_offered_again_however_late,
@@ -25,15 +25,6 @@ on_every_store!(
     the_fixed_deadline_is_a_setting,
     a_renewal_and_a_restore_cost_a_few_writes,
 );
-
-/// Ann, with a key and without her session cookie.
-async fn restarted(story: &Story) -> Browser {
-    story
-        .browser()
-        .logged_in("ann&remember=1")
-        .await
-        .restarted()
-}
 
 async fn a_lost_renewal_is_offered_again_however_late(backend: Backend) {
     let story = Story::on(backend).await;
@@ -61,7 +52,7 @@ async fn a_front_that_drops_cookies_stays_in_and_is_reported_once(backend: Backe
     let story = Story::on(backend).await;
     for user in [
         story.browser().logged_in("ann").await,
-        restarted(&story).await,
+        story.remembered().await,
     ] {
         for _ in 0..60 {
             story.pass(60);
@@ -95,7 +86,7 @@ async fn a_front_that_drops_cookies_stays_in_and_is_reported_once(backend: Backe
 async fn a_lost_restore_is_made_again_however_late(backend: Backend) {
     let story = Story::on(backend).await;
     for pause in [300, 7 * 86_400] {
-        let mut user = restarted(&story).await;
+        let mut user = story.remembered().await;
         drop(story.slow(&user, "GET").await);
         story.pass(pause);
         user.send("GET /me").await;
@@ -110,7 +101,7 @@ async fn a_lost_restore_is_made_again_however_late(backend: Backend) {
 async fn a_killed_browser_accuses_nobody(backend: Backend) {
     let story = Story::on(backend).await;
     let mut phone = story.browser().logged_in("ann").await;
-    let mut on_disk = restarted(&story).await;
+    let mut on_disk = story.remembered().await;
     let mut running = on_disk.clone();
     running.me().await;
     running.me().await;
@@ -143,7 +134,7 @@ async fn a_slow_reply_carries_no_superseded_cookie(backend: Backend) {
         ("POST /replace", "ann"),
         ("POST /login?user=bob&remember=1", "bob"),
     ] {
-        let mut browser = restarted(&story).await;
+        let mut browser = story.remembered().await;
         let slow = story.slow(&browser, "GET").await;
         browser.me().await;
         browser.ok(line).await;
@@ -262,7 +253,7 @@ async fn a_login_after_a_lost_reply_has_a_grace_of_its_own(backend: Backend) {
 
 async fn a_key_opens_a_leftover_only_for_its_neighbours(backend: Backend) {
     let story = Story::on(backend).await;
-    let tab = restarted(&story).await;
+    let tab = story.remembered().await;
     let mut user = tab.clone();
     user.ok("POST /replace").await;
     let reply = tab.send("GET /me").await;
@@ -278,7 +269,7 @@ async fn a_key_opens_a_leftover_only_for_its_neighbours(backend: Backend) {
 async fn tabs_on_both_sides_of_a_spent_key_lose_no_write(backend: Backend) {
     let story = Story::on(backend).await;
     for is_reversed in [false, true] {
-        let mut user = restarted(&story).await;
+        let mut user = story.remembered().await;
         user.ok("POST /incr?k=n").await;
         user.restart();
         story.pass(599);
@@ -396,7 +387,7 @@ async fn a_slow_upload_is_refused_and_nothing_else_happens(backend: Backend) {
 async fn the_fixed_deadline_is_a_setting(backend: Backend) {
     let story = Story::with(backend, Config::new().fixed_deadline()).await;
     let session = story.browser().logged_in("ann").await;
-    let key = restarted(&story).await;
+    let key = story.remembered().await;
     story.pass(900);
     for (pause, user) in [(0, "ann"), (299, "ann"), (1, "-")] {
         story.pass(pause);
@@ -419,7 +410,7 @@ async fn a_renewal_and_a_restore_cost_a_few_writes(backend: Backend) {
         Config::new().idle_timeout(long).absolute_timeout(long),
     )
     .await;
-    let mut user = restarted(&story).await;
+    let mut user = story.remembered().await;
     // The first round has a restore. It writes the new session, the key and the earlier session, writes once more for
     // the reply, and then marks both session and key as seen and as kept: 8 writes. The second round has a renewal,
     // which writes once each for offered, seen, kept and pinned: 4 writes.

@@ -270,10 +270,7 @@ async fn postgres_is_cut_off_and_restarted() {
 async fn sentinel_fails_over(kind: Backend) {
     let mut primary = Redis::start_as(kind, "");
     let replica = Redis::start_as(kind, &format!("replicaof 127.0.0.1 {}", primary.port()));
-    eventually("it replicates", async || {
-        replica.cli("info replication").contains("link_status:up")
-    })
-    .await;
+    replica.catches_up().await;
     let sentinel = Redis::start_as(
         kind,
         &format!(

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use futures_util::future::join_all;
 use handstamp::{AtCap, Config, Manager, TheftReason};
 
-use crate::support::{Backend, Browser, KEY, Place, Story};
+use crate::support::{Backend, KEY, Place, Story};
 
 on_every_store!(
     six_tabs_share_one_session,
@@ -15,15 +15,9 @@ on_every_store!(
     logout_ends_all_that_the_browser_had
 );
 
-async fn remembered(story: &Story) -> Browser {
-    let mut browser = story.browser().logged_in("ann&remember=1").await;
-    browser.restart();
-    browser
-}
-
 async fn six_tabs_share_one_session(backend: Backend) {
     let story = Story::on(backend).await;
-    let mut user = remembered(&story).await;
+    let mut user = story.remembered().await;
     for day in 1..4 {
         story.pass(86_400);
         let key = user.jar[KEY].clone();
@@ -58,7 +52,7 @@ async fn six_tabs_share_one_session(backend: Backend) {
 async fn a_replayed_key_is_judged_by_its_successor(backend: Backend) {
     let story = Story::on(backend).await;
     let mut other = story.browser().logged_in("ann").await;
-    let mut user = remembered(&story).await;
+    let mut user = story.remembered().await;
     let mut killed = user.clone();
     assert_eq!([killed.me().await, killed.me().await], ["ann"; 2]);
     story.pass(300);
@@ -69,7 +63,7 @@ async fn a_replayed_key_is_judged_by_its_successor(backend: Backend) {
     );
     assert_eq!((story.events(), user.jar.len()), (vec!["obsolete_id"], 0));
 
-    let mut user = remembered(&story).await;
+    let mut user = story.remembered().await;
     let mut thief = user.clone();
     assert_eq!(thief.me().await, "ann");
     story.keep(&mut thief).await;
@@ -96,7 +90,7 @@ async fn a_key_ends_with_its_login(backend: Backend) {
         ("POST /login?user=bob", false),
         ("POST /login?user=ann", true),
     ] {
-        let mut user = remembered(&story).await;
+        let mut user = story.remembered().await;
         user.me().await;
         let mut copy = user.clone();
         user.ok(line).await;
@@ -109,13 +103,13 @@ async fn a_key_ends_with_its_login(backend: Backend) {
         user.restart();
         assert_eq!(user.me().await == "ann", stays, "{line}");
     }
-    let mut user = remembered(&story).await;
+    let mut user = story.remembered().await;
     user.ok("POST /logout").await;
     assert!(
         user.jar.is_empty(),
         "also when the logout is what restores it"
     );
-    let key = remembered(&story).await.jar[KEY].clone();
+    let key = story.remembered().await.jar[KEY].clone();
     assert_eq!(
         story
             .browser()
@@ -139,7 +133,7 @@ async fn the_app_can_veto_a_restore() {
         std::future::ready(answers.lock().unwrap().pop().unwrap())
     });
     let story = Story::built(Place::new(Backend::Memory), builder).await;
-    let mut user = remembered(&story).await;
+    let mut user = story.remembered().await;
     assert_eq!(
         (user.go("GET /me").await.status, user.me().await),
         (503, "ann".into())
@@ -207,7 +201,7 @@ async fn logout_ends_all_that_the_browser_had(backend: Backend) {
 async fn a_slow_restored_tab_neither_undoes_a_login_nor_raises_an_alarm() {
     let story = Story::on(Backend::Memory).await;
     let mut phone = story.browser().logged_in("ann").await;
-    let mut user = remembered(&story).await;
+    let mut user = story.remembered().await;
     let slow = story.slow(&user, "GET").await;
     let on_the_wire = user.send("GET /me").await;
     user.me().await;

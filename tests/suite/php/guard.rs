@@ -6,7 +6,7 @@ use super::{
     guard_harness::{App, FILES, ON, OWN, OWN_IDS},
     harness::{COUNT, SHOW, serve, serve_with},
 };
-use crate::support::{Process, Redis, eventually, free_port, pause};
+use crate::support::{Process, Redis, eventually, free_port, pause, servers::unprotected_reports};
 
 const SHORT: [&str; 2] = ["session.destroy_ttl=1", "session.regenerate_id=3"];
 
@@ -386,8 +386,7 @@ async fn what_cannot_be_guarded_works_and_is_reported_once() {
             "{info}"
         );
         server.logs(why).await;
-        let is_report = |line: &&str| line.contains("FastCGI") && line.contains("not protected");
-        assert_eq!(server.log().lines().filter(is_report).count(), 1);
+        assert_eq!(unprotected_reports(&server.log()).len(), 1);
     }
     let subclass = "session_set_save_handler(new SessionHandler);";
     for (handler, words, guarded) in [(OWN, "yes: the guard", true), (subclass, "yes <", false)] {

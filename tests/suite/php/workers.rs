@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::harness::{COUNT, SHOW, serve_with};
-use crate::support::{built, eventually, pause, run};
+use crate::support::{built, eventually, pause, run, servers::unprotected_reports};
 
 #[test]
 fn it_exports_no_sqlite_symbol() {
@@ -57,11 +57,7 @@ async fn problems_are_logged_once_and_without_the_password() {
         );
         eventually("it is logged", async || server.log().contains(words)).await;
     }
-    let told = server
-        .log()
-        .lines()
-        .filter(|line| line.contains("FastCGI") && line.contains("not protected"))
-        .count();
+    let told = unprotected_reports(&server.log()).len();
     assert_eq!((told, server.log().contains("hunter2")), (1, false));
 }
 

@@ -9,7 +9,10 @@ use std::{
 
 use super::harness::{LINES, assert_no_alarm, extensions, forge, work_through_renewals};
 use crate::support::{
-    Browser, Process, driver::Chromium, free_port, handstamp_ok, repository, run, servers::php,
+    Browser, Process,
+    driver::Chromium,
+    free_port, handstamp_ok, repository, run,
+    servers::{php, unprotected_reports},
 };
 
 /// The pages, selectors and cookie name with which a test drives one app.
@@ -218,9 +221,7 @@ async fn mediawiki_works_as_before() {
     let cookies = browser.client.get_all_cookies().await.unwrap();
     assert!(cookies.iter().all(|cookie| !cookie.name().ends_with("-hs")));
     let log = server.log();
-    let reports: Vec<_> = (log.lines())
-        .filter(|line| line.contains("FastCGI") && line.contains("not protected"))
-        .collect();
+    let reports = unprotected_reports(&log);
     assert!(
         matches!(reports[..], [line] if line.contains("use_cookies=0")),
         "{log}"

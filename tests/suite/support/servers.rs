@@ -103,3 +103,10 @@ pub(crate) fn bare_php(
         port,
     )
 }
+
+/// The lines of a php-fpm server's log that report an unprotected session.
+pub(crate) fn unprotected_reports(log: &str) -> Vec<&str> {
+    log.lines()
+        .filter(|line| line.contains("FastCGI") && line.contains("not protected"))
+        .collect()
+}

@@ -111,6 +111,11 @@ impl Story {
         Browser::of(app.layer(SessionLayer::new(self.manager.clone())))
     }
 
+    /// Ann, with a remember-me key and without her session cookie.
+    pub(crate) async fn remembered(&self) -> Browser {
+        self.browser().logged_in("ann&remember=1").await.restarted()
+    }
+
     /// Starts a request to `/slow`, and returns once its handler has the session. Awaiting the
     /// result lets the handler finish; dropping it is a client that hangs up.
     pub(crate) async fn slow(
