@@ -24,12 +24,13 @@ fn audit(texts: &[&str], flags: &str) -> (i32, Vec<Value>) {
             texts.iter().enumerate().map(write).collect::<String>()
         ),
     );
-    (
-        code,
-        serde_json::from_str::<Value>(&json).map_or(Vec::new(), |json| {
-            json["findings"].as_array().unwrap().clone()
-        }),
-    )
+    // A file that cannot be audited gives exit code 2 and no report.
+    if code == 2 {
+        return (code, Vec::new());
+    }
+    let report: Value = serde_json::from_str(&json)
+        .unwrap_or_else(|error| panic!("exit code {code}, {error}: {json}"));
+    (code, report["findings"].as_array().unwrap().clone())
 }
 
 fn names(findings: &[Value]) -> String {

@@ -217,7 +217,13 @@ async fn parameters_mean_what_they_mean_to_psql() {
             "PGHOST=127.0.0.1 PGPORT={port} PGUSER=guarded PGDATABASE=postgres {variables}"
         );
         command.envs(all.split(' ').filter_map(|pair| pair.split_once('=')));
-        command.output().unwrap().status.code() != Some(3)
+        let output = command.output().unwrap();
+        match output.status.code() {
+            // It has connected, and reports `fsync = off` as a risk.
+            Some(1) => true,
+            Some(3) => false,
+            _ => panic!("{variables}: {output:?}"),
+        }
     };
     assert_eq!(
         [

@@ -50,8 +50,12 @@ async fn p01_only_issued_ids_open(backend: Backend) {
             .await;
         assert_eq!((&reply.text[..], reply.cookies().len()), ("-", 0));
     }
-    assert!(story.calls().iter().all(|&call| call == "load"));
-    assert!(story.events().iter().all(|&event| event == "unknown_id"));
+    let calls = story.calls();
+    assert!(!calls.is_empty());
+    assert!(calls.iter().all(|&call| call == "load"));
+    let events = story.events();
+    assert!(!events.is_empty());
+    assert!(events.iter().all(|&event| event == "unknown_id"));
     assert_eq!(user.me().await, "ann");
 
     let mut chooser = story.browser();

@@ -61,8 +61,10 @@ async fn a_copied_jar_stops_working_by_itself(backend: Backend) {
         assert_eq!((again.status, again.header("location")), (307, "/me?a=1"));
         story.calls();
         assert_eq!([thief.me().await, thief.restarted().me().await], ["-", "-"]);
+        let calls = story.calls();
+        assert!(!calls.is_empty());
         assert!(
-            story.calls().iter().all(|&call| call == "load"),
+            calls.iter().all(|&call| call == "load"),
             "the key is not spent"
         );
         for attempt in ["/logout", "/logout-others", "/login?user=mallory"] {
@@ -86,7 +88,9 @@ async fn a_copied_jar_stops_working_by_itself(backend: Backend) {
             [ann.without_proof().me().await, ann.me().await],
             ["-", "ann"]
         );
-        assert!(story.events().iter().all(|&event| event == "proof_missing"));
+        let events = story.events();
+        assert!(!events.is_empty());
+        assert!(events.iter().all(|&event| event == "proof_missing"));
     }
 }
 

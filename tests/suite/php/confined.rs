@@ -20,13 +20,16 @@ async fn upload_progress_is_no_way_round_the_check(sapi: Sapi) {
     user.php(COUNT).await;
     let mut starts = vec![""];
     // Debian's PHP 8.2 lets no script change the session name while upload progress is on, but its 8.4 does.
-    if user
-        .php_at("GET /", &format!("{named} {COUNT}"))
-        .await
-        .status
-        == 200
-    {
+    let rename = "try { session_name('APP'); } catch (Error $error) { echo $error->getMessage(); }";
+    let refusal = user.php(rename).await;
+    if refusal.is_empty() {
+        user.php(&format!("{named} {COUNT}")).await;
         starts.push(named);
+    } else {
+        assert!(
+            refusal.contains("when session.upload_progress.enabled is On"),
+            "{refusal}"
+        );
     }
     let part = |rest: &str| format!("--b\r\nContent-Disposition: form-data; name={rest}\r\n");
     let body = [

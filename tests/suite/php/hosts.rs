@@ -91,7 +91,8 @@ async fn workers_stay_on_one_database_when_its_files_are_removed() {
     }
 }
 
-fn script(settings: &[&str], source: &str) -> String {
+/// The output of a script on the command line, which must end with `exit_code`.
+fn script(settings: &[&str], source: &str, exit_code: i32) -> String {
     let folder = tempfile::tempdir().unwrap();
     let mut command = command_line();
     command.args([
@@ -99,7 +100,9 @@ fn script(settings: &[&str], source: &str) -> String {
         &format!("session.save_path={}", folder.path().display()),
     ]);
     command.args(settings.iter().flat_map(|setting| ["-d", setting]));
-    String::from_utf8(command.args(["-r", source]).output().unwrap().stdout).unwrap()
+    let output = command.args(["-r", source]).output().unwrap();
+    assert_eq!(output.status.code(), Some(exit_code), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
 }
 
 #[test]
@@ -110,10 +113,12 @@ fn a_command_line_worker_outlives_a_failure() {
         }
         $counts[] = @session_start(['save_path' => 'redis://127.0.0.1:1']);
         echo json_encode($counts);";
+    // The worker goes on, but its exit code reports the failure.
     assert_eq!(
         script(
             &["handstamp.max_session_size=1K", "session.use_strict_mode=0"],
-            jobs
+            jobs,
+            255
         ),
         "[1,1,2,false]"
     );
@@ -148,7 +153,7 @@ fn phpinfo_tells_the_truth_and_no_password() {
         (&format!("{own} session_start();"), "no"),
         ("ini_set('session.save_handler', 'files');", "no"),
     ] {
-        let info = script(&[], &format!("{before} phpinfo(INFO_MODULES);"));
+        let info = script(&[], &format!("{before} phpinfo(INFO_MODULES);"), 0);
         assert!(
             info.contains(&format!("Protecting sessions => {verdict}")),
             "{before}"
@@ -167,6 +172,7 @@ fn phpinfo_tells_the_truth_and_no_password() {
         let info = script(
             &[&format!("session.save_path=\"{url}\"")],
             "phpinfo(INFO_MODULES);",
+            0,
         );
         assert!(
             info.contains("db.example") && !info.contains("hunter2"),
