@@ -4,10 +4,7 @@ use std::{fs, process::Command};
 
 use serde_json::Value;
 
-use crate::{
-    command::handstamp,
-    support::{Browser, repository, servers},
-};
+use crate::support::{Browser, handstamp, repository, servers};
 
 const HARDENED: &str = "[Session]\nsession.use_strict_mode = 1\nsession.cookie_httponly = On\nsession.cookie_secure = yes\n\
                         session.cookie_samesite = Lax\nsession.save_path = \"/nowhere/sessions\"\n";
@@ -27,12 +24,13 @@ fn audit(texts: &[&str], flags: &str) -> (i32, Vec<Value>) {
             texts.iter().enumerate().map(write).collect::<String>()
         ),
     );
-    (
-        code,
-        serde_json::from_str::<Value>(&json).map_or(Vec::new(), |json| {
-            json["findings"].as_array().unwrap().clone()
-        }),
-    )
+    // A file that cannot be audited gives exit code 2 and no report.
+    if code == 2 {
+        return (code, Vec::new());
+    }
+    let report: Value = serde_json::from_str(&json)
+        .unwrap_or_else(|error| panic!("exit code {code}, {error}: {json}"));
+    (code, report["findings"].as_array().unwrap().clone())
 }
 
 fn names(findings: &[Value]) -> String {

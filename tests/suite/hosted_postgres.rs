@@ -4,12 +4,10 @@ use std::{fs, net::TcpListener, process::Command};
 
 use futures_util::future::join_all;
 
-use crate::{
+use crate::support::{
+    Backend, Browser, Place, Postgres, built, eventually, pause, run,
+    servers::{self, Front, probe},
     stores::{refusal, works, works_under_php},
-    support::{
-        Backend, Browser, Place, built, eventually, pause, run,
-        servers::{self, Front, Postgres, probe},
-    },
 };
 
 const OURS: &str = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'handstamp'";
@@ -219,7 +217,13 @@ async fn parameters_mean_what_they_mean_to_psql() {
             "PGHOST=127.0.0.1 PGPORT={port} PGUSER=guarded PGDATABASE=postgres {variables}"
         );
         command.envs(all.split(' ').filter_map(|pair| pair.split_once('=')));
-        command.output().unwrap().status.code() != Some(3)
+        let output = command.output().unwrap();
+        match output.status.code() {
+            // It has connected, and reports `fsync = off` as a risk.
+            Some(1) => true,
+            Some(3) => false,
+            _ => panic!("{variables}: {output:?}"),
+        }
     };
     assert_eq!(
         [

@@ -5,10 +5,10 @@ use std::{fs, process::Command, sync::Arc};
 use tempfile::TempDir;
 
 use crate::support::{
-    Backend, Place, Process,
+    Backend, Place, Process, certificates,
     driver::{Chromium, other_site},
-    eventually, free_port, pause, run,
-    servers::{Front, certificates, probe},
+    eventually, free_port, handstamp, pause, run,
+    servers::{Front, probe},
 };
 
 on_each_front!(
@@ -226,7 +226,7 @@ async fn the_owner_stays_in_whatever_happens(front: Front) {
     assert_eq!(site.me(&ann).await, "-");
     mend();
     site.bind(&ann, site.post(&ann, "/login?user=ann")).await;
-    let (_, incidents) = crate::command::handstamp(&site.place.url, "incidents list --json");
+    let (_, incidents) = handstamp(&site.place.url, "incidents list --json");
     assert_eq!(incidents.trim(), "[]");
 }
 

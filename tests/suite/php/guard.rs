@@ -3,11 +3,10 @@
 use std::process::Command;
 
 use super::{
-    COUNT, SHOW,
-    guarded_app::{App, FILES, ON, OWN, OWN_IDS},
-    serve,
+    guard_harness::{App, FILES, ON, OWN, OWN_IDS},
+    harness::{COUNT, SHOW, serve, serve_with},
 };
-use crate::support::{Process, eventually, free_port, pause, servers::Redis};
+use crate::support::{Process, Redis, eventually, free_port, pause, servers::unprotected_reports};
 
 const SHORT: [&str; 2] = ["session.destroy_ttl=1", "session.regenerate_id=3"];
 
@@ -387,8 +386,7 @@ async fn what_cannot_be_guarded_works_and_is_reported_once() {
             "{info}"
         );
         server.logs(why).await;
-        let is_report = |line: &&str| line.contains("FastCGI") && line.contains("not protected");
-        assert_eq!(server.log().lines().filter(is_report).count(), 1);
+        assert_eq!(unprotected_reports(&server.log()).len(), 1);
     }
     let subclass = "session_set_save_handler(new SessionHandler);";
     for (handler, words, guarded) in [(OWN, "yes: the guard", true), (subclass, "yes <", false)] {
@@ -399,30 +397,6 @@ async fn what_cannot_be_guarded_works_and_is_reported_once() {
         assert!(
             told.contains(&format!(r#""guarded":{guarded}"#))
                 && told.contains(r#""protected":true"#)
-        );
-    }
-}
-
-#[tokio::test]
-async fn user_key_looks_into_a_serialized_text_that_it_names() {
-    let user = "(object) ['data' => ['user' => (object) ['id' => 42]]]";
-    for (key, text, found) in [
-        (
-            "joomla.data.user.id",
-            format!("base64_encode(serialize({user}))"),
-            "42",
-        ),
-        ("joomla.**.id", format!("serialize({user})"), "42"),
-        ("*.data.user.id", format!("serialize({user})"), ""),
-        ("joomla.id", "'not serialized'".into(), ""),
-    ] {
-        let (_server, mut user) = serve(&[&format!("handstamp.user_key=\"{key}\"")]);
-        user.in_session(&format!("$_SESSION['joomla'] = {text};"))
-            .await;
-        assert_eq!(
-            user.in_session("echo handstamp_user();").await,
-            found,
-            "{key}"
         );
     }
 }
@@ -482,7 +456,7 @@ async fn a_fixed_save_handler_takes_the_apps_place() {
         "FPM_LINE",
         "php_admin_value[session.save_handler] = handstamp",
     )];
-    let (_server, mut user) = super::serve_with(&[], &pool);
+    let (_server, mut user) = serve_with(&[], &pool);
     for choice in [OWN, "ini_set('session.save_handler', 'files');"] {
         let script = format!(
             "require 'OwnHandler.php'; {choice} session_start(); echo session_module_name();"

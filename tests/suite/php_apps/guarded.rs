@@ -7,9 +7,12 @@ use std::{
     process::Command,
 };
 
-use super::{LINES, assert_no_alarm, extensions, forge, work_through_renewals};
+use super::harness::{LINES, assert_no_alarm, extensions, forge, work_through_renewals};
 use crate::support::{
-    Browser, Process, built, driver::Chromium, free_port, repository, run, servers::php,
+    Browser, Process,
+    driver::Chromium,
+    free_port, handstamp_ok, repository, run,
+    servers::{php, unprotected_reports},
 };
 
 /// The pages, selectors and cookie name with which a test drives one app.
@@ -40,11 +43,7 @@ impl App<'_> {
         let store = format!("sqlite:{}/ours/app.db", folder.path().display());
         let guard = format!("handstamp.guard_handlers=On\nhandstamp.store=\"{store}\"");
         let server = php(root, &[&LINES[..], &[&guard], lines].concat(), variables);
-        let command = |words: &str| {
-            run(Command::new(built("handstamp"))
-                .args(["--store", &store])
-                .args(words.split(' ')))
-        };
+        let command = |words: &str| handstamp_ok(&store, words);
         let logins = || command("sessions list --user ann").matches("live").count();
         let browser = Chromium::start().await;
         let url = format!("http://127.0.0.1:{}{}", server.port, self.home.0);
@@ -222,9 +221,7 @@ async fn mediawiki_works_as_before() {
     let cookies = browser.client.get_all_cookies().await.unwrap();
     assert!(cookies.iter().all(|cookie| !cookie.name().ends_with("-hs")));
     let log = server.log();
-    let reports: Vec<_> = (log.lines())
-        .filter(|line| line.contains("FastCGI") && line.contains("not protected"))
-        .collect();
+    let reports = unprotected_reports(&log);
     assert!(
         matches!(reports[..], [line] if line.contains("use_cookies=0")),
         "{log}"
