@@ -2,8 +2,11 @@
 
 mod advice;
 mod apache;
+mod apache_scopes;
 mod files;
 mod ini;
+mod ini_scopes;
+mod reader;
 mod scopes;
 
 use std::io::{self, Write};
@@ -45,12 +48,12 @@ pub(crate) fn run(audit: &Audit, output: Output) -> Outcome {
         .filter(|(parent, _)| *parent == "php")
         .find_map(|(_, name)| version(name.to_str()?).ok());
     let version = audit.php_version.or(in_path).unwrap_or((8, 2));
-    let mut files = files::Files::new(version);
+    let mut reader = reader::Reader::new(version);
     for path in &audit.files {
-        files.read(path).map_err(Failure::Usage)?;
+        reader.read(path).map_err(Failure::Usage)?;
     }
-    let mut findings = std::mem::take(&mut files.errors);
-    for finding in files
+    let mut findings = std::mem::take(&mut reader.errors);
+    for finding in reader
         .scopes
         .all()
         .iter()
