@@ -49,6 +49,51 @@ async fn phps_own_id_opens_nothing_unless_allowed() {
 }
 
 #[tokio::test]
+async fn an_id_that_the_app_derives_loses_no_write_after_its_session_has_ended() {
+    let (_server, mut user) = serve(&[]);
+    let count = format!("session_id('derived'); {COUNT} echo ' ', session_id();");
+    let read =
+        "session_id('derived'); session_start(['read_and_close' => 1]); echo $_SESSION['n'];";
+    assert_eq!(user.php(&count).await, "1 derived");
+    for reads in [0, 1, 2] {
+        user.clone()
+            .php("session_start(); session_destroy();")
+            .await;
+        // An ID that comes as the cookie may be the client's choice, so this request gets another.
+        let first = user.php(&count).await;
+        assert!(first.starts_with("1 ") && first != "1 derived", "{first}");
+        for _ in 0..reads {
+            assert_eq!(user.php(read).await, "1");
+        }
+        for expected in ["2 ", "3 derived", "4 derived"] {
+            let next = user.php(&count).await;
+            assert!(next.starts_with(expected), "{next} after {reads} reads");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_planted_id_that_the_app_passes_on_never_names_a_session() {
+    let (_server, mut user) = serve(&[]);
+    let count = format!("session_id($_COOKIE['PHPSESSID']); {COUNT} echo ' ', session_id();");
+    for expected in ["1 ", "2 ", "3 "] {
+        user.jar.insert("PHPSESSID".into(), "planted".into());
+        let reply = user.php(&count).await;
+        assert!(
+            reply.starts_with(expected) && !reply.contains("planted"),
+            "{reply}"
+        );
+    }
+    let mut stranger = user.with_only(user.php_id());
+    assert_eq!(
+        stranger
+            .php(&format!("session_id('planted'); {SHOW}"))
+            .await,
+        "[]"
+    );
+}
+
+#[tokio::test]
 async fn regenerating_replaces_renews_or_deletes() {
     let after = r#"{"n":1,"role":"admin"}"#;
     for (setting, argument, old_sees) in [

@@ -1,5 +1,5 @@
 //! Debian's PHP apps, unmodified, in a real browser.
 
+mod as_save_handler;
 mod guarded;
 mod harness;
-mod own_handler;

@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | `body`, `incoming`, `causes` | the request, as the pipeline takes it, and why PHP calls |
 //! | `headers`, `php_cookie`, `output` | the reply, as the script has made it |
-//! | `part`, `aside`, `guarded`, `slot` | one session, and what PHP keeps in it |
+//! | `part`, `aside`, `derived`, `guarded`, `slot` | one session, and what PHP keeps in it |
 //! | `adopt`, `start` | which session an ID leads to |
 //! | `upload` | the session that PHP opens to note an upload's progress |
 //! | `cookies` | keeping our cookie and PHP's in step |
@@ -21,6 +21,7 @@ mod binding;
 pub(crate) mod body;
 mod causes;
 mod cookies;
+mod derived;
 mod functions;
 mod guard;
 mod guarded;

@@ -10,6 +10,7 @@ use handstamp::{
 
 use super::{
     aside::{Aside, Asides},
+    derived::StandIn,
     guarded::Guarded,
     part::{self, PhpPart},
     php_cookie,
@@ -40,6 +41,8 @@ pub(super) struct Slot {
     pub(super) written: bool,
     /// The name that the stored session has.
     pub(super) stored_name: String,
+    /// To be noted when the session is stored.
+    pub(super) stand_in: Option<StandIn>,
     pub(super) was_read: bool,
     /// Whether this request has given PHP's cookie another life.
     pub(super) has_new_cookie_life: bool,
@@ -59,6 +62,7 @@ impl Slot {
             last_known: Bytes::new(),
             written: false,
             stored_name: String::new(),
+            stand_in: None,
             was_read: false,
             has_new_cookie_life: false,
         }
@@ -223,6 +227,9 @@ impl Slot {
         if !NAMES.give(saved, &self.part.name).await? {
             NAMES.forget(saved.manager(), &self.part.name).await?;
             NAMES.give(saved, &self.part.name).await?;
+        }
+        if let Some(stand_in) = self.stand_in.take() {
+            stand_in.note(saved).await?;
         }
         Ok(())
     }

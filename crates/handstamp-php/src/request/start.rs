@@ -5,6 +5,7 @@ use handstamp::pipeline::HostedMut;
 use super::{
     adopt::adopt,
     aside::{Aside, Claim},
+    derived::StandIn,
     incoming::{Incoming, came_as_parameter, is_name},
     part::PhpPart,
     slot::{NAMES, Slot},
@@ -64,7 +65,12 @@ fn is_strict() -> bool {
 
 pub(super) async fn start(slot: &mut Slot, asked: &Asked<'_>, incoming: &Incoming) -> Done {
     let opens_by_id = slot.setup.open_by_name || !is_web();
-    if !opens_by_id && let Some(mut aside) = aside(slot, asked).await? {
+    let is_preset = !opens_by_id && asked.source == IdSource::Preset && asked.maker.is_none();
+    let renames = is_preset && !asked.is_visitors && rarely(|| was_refused(slot, asked.id)).await?;
+    if !opens_by_id
+        && !renames
+        && let Some(mut aside) = aside(slot, asked).await?
+    {
         aside.was_writable |= asked.access == Access::Write;
         slot.asides.open(aside);
         return Ok(());
@@ -83,7 +89,33 @@ pub(super) async fn start(slot: &mut Slot, asked: &Asked<'_>, incoming: &Incomin
     } else if is_first && asked.maker.is_none() && slot.setup.adopt.is_some() {
         rarely(|| adopt(slot, asked.id, asked.key)).await?;
     }
-    open(slot, asked, keeps_id.then_some(asked.id)).await
+    open(slot, asked, keeps_id.then_some(asked.id)).await?;
+    if renames {
+        slot.part.name = asked.id.into();
+    } else if is_preset
+        && slot.stored_name.is_empty()
+        && slot.part.name != asked.id
+        && is_name(asked.id)
+    {
+        slot.stand_in = Some(StandIn::new(&slot.part.name, asked.id));
+    }
+    Ok(())
+}
+
+/// Whether the visitor's session has a [stand-in](super::derived) for this ID, which it can now be given.
+async fn was_refused(slot: &Slot, id: &str) -> Result<bool, Failure> {
+    if !is_name(id) || is_strict() || slot.has_aside(id) || came_as_parameter(&slot.setup.name, id)
+    {
+        return Ok(false);
+    }
+    let session = slot.exchange.visit().session().await?;
+    let Some(part) = PhpPart::of(&session)? else {
+        return Ok(false);
+    };
+    Ok(
+        StandIn::new(&part.name, id).is_noted(&session).await?
+            && slot.owner_of(id).await?.is_none(),
+    )
 }
 
 async fn visitors_name(slot: &Slot) -> Result<Option<String>, Failure> {
