@@ -84,6 +84,13 @@ impl Outcome {
 
 pub(super) type Steps = Vec<(Handle, Step)>;
 
+/// The two kinds of batch.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Traffic {
+    Reads,
+    Writes,
+}
+
 /// A store that takes many steps at once. It must heed [`Write::keeps_lock`].
 #[async_trait]
 pub(super) trait Backend: Send + Sync + 'static {
@@ -92,10 +99,8 @@ pub(super) trait Backend: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// One outcome for each key, in order. A backend that makes every load `at_once` needs none.
-    async fn read(&self, _keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
-        Err(unexpected())
-    }
+    /// One outcome for each key, in order.
+    async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError>;
 
     /// One outcome for each step, in order. None of them is a load.
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError>;
@@ -110,7 +115,7 @@ pub(super) trait Backend: Send + Sync + 'static {
     }
 
     /// Whether a batch may be sent while earlier ones are under way.
-    fn pipelines(&self) -> bool {
+    fn pipelines(&self, _: Traffic) -> bool {
         false
     }
 
@@ -194,7 +199,12 @@ async fn run(backend: &impl Backend, steps: Steps) -> Result<Vec<Outcome>, Store
     }
 }
 
-async fn drain(backend: Arc<impl Backend>, mut draining: Draining, timeout: Duration) {
+async fn drain(
+    backend: Arc<impl Backend>,
+    mut draining: Draining,
+    traffic: Traffic,
+    timeout: Duration,
+) {
     while let Some(lane) = &draining.0 {
         // Lets every request that is ready add its step first.
         tokio::task::yield_now().await;
@@ -209,7 +219,7 @@ async fn drain(backend: Arc<impl Backend>, mut draining: Draining, timeout: Dura
             break;
         }
         let batch = deliver(backend.clone(), (steps, replies), timeout);
-        if backend.pipelines() {
+        if backend.pipelines(traffic) {
             drop(tokio::spawn(batch))
         } else {
             batch.await
@@ -285,16 +295,15 @@ impl<B: Backend> Batched<B> {
                 .pop()
                 .ok_or_else(unexpected);
         }
-        let lane = if matches!(step, Step::Load) {
-            &self.reads
-        } else {
-            &self.writes
+        let (lane, traffic) = match step {
+            Step::Load => (&self.reads, Traffic::Reads),
+            _ => (&self.writes, Traffic::Writes),
         };
         let (reply, outcome) = oneshot::channel();
         let (idle, full) = {
             let mut lane = lane.lock();
             lane.waiting.push_back((key, step, reply));
-            let is_full = self.backend.pipelines() && lane.waiting.len() >= PIPELINED_STEPS;
+            let is_full = self.backend.pipelines(traffic) && lane.waiting.len() >= PIPELINED_STEPS;
             (
                 !std::mem::replace(&mut lane.draining, true),
                 is_full.then(|| lane.next_batch()),
@@ -307,6 +316,7 @@ impl<B: Backend> Batched<B> {
             tokio::spawn(drain(
                 self.backend.clone(),
                 Draining(Some(lane.clone())),
+                traffic,
                 self.options.timeout,
             ));
         }

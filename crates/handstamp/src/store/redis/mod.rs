@@ -28,7 +28,7 @@ use self::{
 };
 use super::{
     Listing, Owner, Page, StoreError,
-    batch::{Backend, Outcome, Step, Steps, unexpected},
+    batch::{Backend, Outcome, Step, Steps, Traffic, unexpected},
 };
 use crate::Handle;
 
@@ -203,7 +203,7 @@ impl Backend for Redis {
     }
 
     /// Commands on one connection keep their order, so the server can work while the app does.
-    fn pipelines(&self) -> bool {
+    fn pipelines(&self, _: Traffic) -> bool {
         true
     }
 

@@ -1,4 +1,4 @@
-//! SQLite in WAL mode: reads on the caller's thread, writes committed in groups.
+//! SQLite in WAL mode: reads and writes are both made in groups, but only writes leave the runtime's threads.
 
 mod byte_locks;
 #[cfg(feature = "internal")]
@@ -37,7 +37,7 @@ use self::{
 };
 use super::{
     Options, Owner, Page, StoreError,
-    batch::{Backend, Outcome, Step, Steps},
+    batch::{Backend, Outcome, Step, Steps, Traffic},
     url::StoreUrl,
 };
 use crate::{Handle, clock::Clock};
@@ -200,10 +200,9 @@ impl Sqlite {
 
 #[async_trait]
 impl Backend for Sqlite {
-    /// A look-up takes microseconds, less than a hand-over to another thread.
     fn at_once(&self, key: Handle, step: &Step) -> Result<Option<Outcome>, StoreError> {
         match *step {
-            Step::Load => self
+            Step::Load if self.0.options.one_at_a_time => self
                 .0
                 .read(|connection| steps::load(connection, key).map(Some)),
             Step::Lock(lease) => {
@@ -224,6 +223,16 @@ impl Backend for Sqlite {
             }
             _ => Ok(None),
         }
+    }
+
+    /// A look-up takes microseconds, less than a hand-over to another thread.
+    async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
+        self.0.read(|connection| steps::load_all(connection, &keys))
+    }
+
+    /// Each thread that reads has a connection of its own, but there is only one writer.
+    fn pipelines(&self, traffic: Traffic) -> bool {
+        traffic == Traffic::Reads
     }
 
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {

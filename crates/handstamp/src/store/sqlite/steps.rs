@@ -30,6 +30,16 @@ pub(super) fn load(connection: &Connection, key: Handle) -> Result<Outcome> {
     Ok(stored.optional()?.map_or(Outcome::Missing, Outcome::Record))
 }
 
+/// Several loads share one transaction, and so the two system calls that lock and free it.
+pub(super) fn load_all(connection: &Connection, keys: &[Handle]) -> Result<Vec<Outcome>> {
+    if let [key] = *keys {
+        return Ok(vec![load(connection, key)?]);
+    }
+    run(connection, "BEGIN", [])?;
+    let outcomes = keys.iter().map(|&key| load(connection, key)).collect();
+    run(connection, "COMMIT", []).and(outcomes)
+}
+
 pub(super) fn apply(
     connection: &Connection,
     leases: &mut Leases<'_>,
