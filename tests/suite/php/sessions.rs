@@ -65,11 +65,19 @@ async fn an_id_that_the_app_derives_loses_no_write_after_its_session_has_ended()
         for _ in 0..reads {
             assert_eq!(user.php(read).await, "1");
         }
-        for expected in ["2 ", "3 derived", "4 derived"] {
-            let next = user.php(&count).await;
-            assert!(next.starts_with(expected), "{next} after {reads} reads");
+        for expected in ["2 derived", "3 derived", "4 derived"] {
+            assert_eq!(user.php(&count).await, expected, "after {reads} reads");
         }
     }
+    let restart = format!("session_id('derived'); session_start(); session_destroy(); {count}");
+    assert!(user.php(&restart).await.starts_with("1 "));
+    // The tabs all bring the random ID, and one of them is the first to change it.
+    let tabs = (0..8).map(|_| async { user.clone().php(&count).await });
+    let mut counts: Vec<_> = (join_all(tabs).await.iter())
+        .map(|reply| reply.replace(" derived", ""))
+        .collect();
+    counts.sort();
+    assert_eq!(counts, ["2", "3", "4", "5", "6", "7", "8", "9"]);
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! Which session `session_start()` gives. Our cookie decides, and PHP's ID may be anyone's invention.
 
-use handstamp::pipeline::HostedMut;
+use handstamp::{Handle, pipeline::HostedMut};
 
 use super::{
     adopt::adopt,
@@ -89,13 +89,11 @@ pub(super) async fn start(slot: &mut Slot, asked: &Asked<'_>, incoming: &Incomin
     } else if is_first && asked.maker.is_none() && slot.setup.adopt.is_some() {
         rarely(|| adopt(slot, asked.id, asked.key)).await?;
     }
-    open(slot, asked, keeps_id.then_some(asked.id)).await?;
-    if renames {
+    let naming = open(slot, asked, keeps_id.then_some(asked.id)).await?;
+    // Without the lock the new ID could not be stored, so a script that only reads keeps the stand-in.
+    if renames && slot.locked.is_some() {
         slot.part.name = asked.id.into();
-    } else if is_preset
-        && slot.stored_name.is_empty()
-        && slot.part.name != asked.id
-        && is_name(asked.id)
+    } else if is_preset && naming == Naming::New && slot.part.name != asked.id && is_name(asked.id)
     {
         slot.stand_in = Some(StandIn::new(&slot.part.name, asked.id));
     }
@@ -112,10 +110,9 @@ async fn was_refused(slot: &Slot, id: &str) -> Result<bool, Failure> {
     let Some(part) = PhpPart::of(&session)? else {
         return Ok(false);
     };
-    Ok(
-        StandIn::new(&part.name, id).is_noted(&session).await?
-            && slot.owner_of(id).await?.is_none(),
-    )
+    // Another tab may just have given the ID to this same session.
+    let is_free = |owner: Option<Handle>| owner.is_none() || owner == session.handle();
+    Ok(StandIn::new(&part.name, id).is_noted(&session).await? && is_free(slot.owner_of(id).await?))
 }
 
 async fn visitors_name(slot: &Slot) -> Result<Option<String>, Failure> {
@@ -214,25 +211,36 @@ async fn find_by_id(
     Ok(may_name)
 }
 
+/// Where a session that has been opened has its name from.
+#[derive(PartialEq)]
+enum Naming {
+    Stored,
+    New,
+}
+
 /// Reads or locks the request's session. A new one gets `name`, or else one that we make.
-async fn open(slot: &mut Slot, asked: &Asked<'_>, name: Option<&str>) -> Done {
+async fn open(slot: &mut Slot, asked: &Asked<'_>, name: Option<&str>) -> Result<Naming, Failure> {
     // The app has switched to a new ID, and so must not be given the visitor's data.
     let is_meant = |part: &PhpPart| asked.maker != Some(Maker::Script) || part.name == asked.id;
     // An earlier start of this request may have named a session that is not stored yet.
     let is_unstored = slot.part.name == asked.id && slot.stored_name != asked.id;
     let setup = slot.setup.clone();
-    let fresh = || {
+    let named = |part: Option<PhpPart>| -> Result<_, Failure> {
+        if let Some(part) = part.filter(is_meant) {
+            return Ok((part, Naming::Stored));
+        }
         let name = name.or(is_unstored.then_some(asked.id));
-        name.map_or_else(|| setup.new_php_id(), |name| Ok(name.into()))
-            .map(PhpPart::named)
+        let name = name.map_or_else(|| setup.new_php_id(), |name| Ok(name.into()))?;
+        Ok((PhpPart::named(name), Naming::New))
     };
+    let naming;
     if asked.access == Access::Read {
         let session = slot.exchange.visit().session().await?;
         let part = PhpPart::of(&session)?;
         // A session that a remember-me key has started needs the lock once, to get its name.
         if part.is_some() || session.handle().is_none() {
-            slot.part = part.filter(is_meant).map_or_else(fresh, Ok)?;
-            return Ok(());
+            (slot.part, naming) = named(part)?;
+            return Ok(naming);
         }
     }
     let session = slot
@@ -247,11 +255,11 @@ async fn open(slot: &mut Slot, asked: &Asked<'_>, name: Option<&str>) -> Done {
             session.unset_user()?;
         }
     }
-    slot.part = part.filter(is_meant).map_or_else(fresh, Ok)?;
+    (slot.part, naming) = named(part)?;
     if is_new && name.is_some() && asked.maker.is_none() {
         rarely(|| claim_name(slot)).await?;
     }
-    Ok(())
+    Ok(naming)
 }
 
 /// Stores a new session under a name that the app chose, or joins that of a script which was faster.
