@@ -37,6 +37,7 @@ mod realms;
 mod refusals;
 mod remember;
 mod require_login;
+mod shared_reads;
 mod special_logins;
 mod stores;
 mod upgrade;

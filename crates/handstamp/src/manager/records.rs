@@ -12,7 +12,10 @@ use handstamp_core::{
     rules::retention::{Retention, has_priority},
     time::Millis,
 };
-use tokio::time::Instant;
+use tokio::{
+    task::coop::unconstrained,
+    time::{Instant, sleep},
+};
 
 use super::Manager;
 use crate::{
@@ -47,16 +50,17 @@ impl Manager {
         // Reading the clock twice would cost more than a call to the memory store.
         let started = self.shared.is_timed.then(Instant::now);
         let mut call = call(&*self.shared.store);
-        // An answer that is ready at once needs no timer.
-        let result =
-            match std::future::poll_fn(|context| Poll::Ready(call.as_mut().poll(context))).await {
-                Poll::Ready(result) => result,
-                Poll::Pending => {
-                    let timeout = self.settings.limits.store_timeout;
-                    let answer = Box::pin(tokio::time::timeout(timeout, call)).await;
-                    answer.unwrap_or_else(|_| Err(StoreError::timeout(timeout)))
-                }
-            };
+        let timeout = self.settings.limits.store_timeout;
+        // An answer that is ready at once needs no timer. A call that spins must not starve one.
+        let mut timer = None;
+        let result = std::future::poll_fn(|context| {
+            if let Poll::Ready(result) = call.as_mut().poll(context) {
+                return Poll::Ready(result);
+            }
+            let timer = timer.get_or_insert_with(|| Box::pin(unconstrained(sleep(timeout))));
+            (timer.as_mut().poll(context)).map(|()| Err(StoreError::timeout(timeout)))
+        })
+        .await;
         if let Some(started) = started {
             metrics::histogram!("handstamp_store_seconds", "call" => name)
                 .record(started.elapsed());

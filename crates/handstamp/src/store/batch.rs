@@ -84,13 +84,6 @@ impl Outcome {
 
 pub(super) type Steps = Vec<(Handle, Step)>;
 
-/// The two kinds of batch.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Traffic {
-    Reads,
-    Writes,
-}
-
 /// A store that takes many steps at once. It must heed [`Write::keeps_lock`].
 #[async_trait]
 pub(super) trait Backend: Send + Sync + 'static {
@@ -105,8 +98,8 @@ pub(super) trait Backend: Send + Sync + 'static {
     /// One outcome for each step, in order. None of them is a load.
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError>;
 
-    /// Whether it takes several keys in one call.
-    fn batches(&self) -> bool {
+    /// Whether it takes several steps of this kind in one call.
+    fn batches(&self, _step: &Step) -> bool {
         true
     }
 
@@ -115,7 +108,7 @@ pub(super) trait Backend: Send + Sync + 'static {
     }
 
     /// Whether a batch may be sent while earlier ones are under way.
-    fn pipelines(&self, _: Traffic) -> bool {
+    fn pipelines(&self) -> bool {
         false
     }
 
@@ -133,7 +126,20 @@ pub(super) fn unexpected() -> StoreError {
     StoreError::new("the session store gave an answer that does not fit the question")
 }
 
-type Reply = oneshot::Sender<Result<Outcome, StoreError>>;
+pub(super) type Reply = oneshot::Sender<Result<Outcome, StoreError>>;
+
+/// Gives each request its outcome, or all of them the error.
+pub(super) fn answer(replies: Vec<Reply>, outcomes: Result<Vec<Outcome>, StoreError>) {
+    match outcomes {
+        Ok(outcomes) => replies
+            .into_iter()
+            .zip(outcomes)
+            .for_each(|(to, done)| drop(to.send(Ok(done)))),
+        Err(error) => replies
+            .into_iter()
+            .for_each(|to| drop(to.send(Err(error.clone())))),
+    }
+}
 
 /// Batches leave in order, so an unlock does not overtake its lock.
 #[derive(Default)]
@@ -199,12 +205,7 @@ async fn run(backend: &impl Backend, steps: Steps) -> Result<Vec<Outcome>, Store
     }
 }
 
-async fn drain(
-    backend: Arc<impl Backend>,
-    mut draining: Draining,
-    traffic: Traffic,
-    timeout: Duration,
-) {
+async fn drain(backend: Arc<impl Backend>, mut draining: Draining, timeout: Duration) {
     while let Some(lane) = &draining.0 {
         // Lets every request that is ready add its step first.
         tokio::task::yield_now().await;
@@ -219,7 +220,7 @@ async fn drain(
             break;
         }
         let batch = deliver(backend.clone(), (steps, replies), timeout);
-        if backend.pipelines(traffic) {
+        if backend.pipelines() {
             drop(tokio::spawn(batch))
         } else {
             batch.await
@@ -232,16 +233,11 @@ async fn deliver(
     (steps, replies): (Steps, Vec<Reply>),
     timeout: Duration,
 ) {
-    let answer = tokio::time::timeout(timeout, run(&*backend, steps)).await;
-    match answer.unwrap_or_else(|_| Err(StoreError::timeout(timeout))) {
-        Ok(outcomes) => replies
-            .into_iter()
-            .zip(outcomes)
-            .for_each(|(to, done)| drop(to.send(Ok(done)))),
-        Err(error) => replies
-            .into_iter()
-            .for_each(|to| drop(to.send(Err(error.clone())))),
-    }
+    let outcomes = tokio::time::timeout(timeout, run(&*backend, steps)).await;
+    answer(
+        replies,
+        outcomes.unwrap_or_else(|_| Err(StoreError::timeout(timeout))),
+    );
 }
 
 impl<B: Backend> Batched<B> {
@@ -289,21 +285,22 @@ impl<B: Backend> Batched<B> {
     }
 
     async fn send(&self, key: Handle, step: Step) -> Result<Outcome, StoreError> {
-        if self.options.one_at_a_time || !self.backend.batches() {
+        if self.options.one_at_a_time || !self.backend.batches(&step) {
             return run(&*self.backend, vec![(key, step)])
                 .await?
                 .pop()
                 .ok_or_else(unexpected);
         }
-        let (lane, traffic) = match step {
-            Step::Load => (&self.reads, Traffic::Reads),
-            _ => (&self.writes, Traffic::Writes),
+        let lane = if matches!(step, Step::Load) {
+            &self.reads
+        } else {
+            &self.writes
         };
         let (reply, outcome) = oneshot::channel();
         let (idle, full) = {
             let mut lane = lane.lock();
             lane.waiting.push_back((key, step, reply));
-            let is_full = self.backend.pipelines(traffic) && lane.waiting.len() >= PIPELINED_STEPS;
+            let is_full = self.backend.pipelines() && lane.waiting.len() >= PIPELINED_STEPS;
             (
                 !std::mem::replace(&mut lane.draining, true),
                 is_full.then(|| lane.next_batch()),
@@ -316,7 +313,6 @@ impl<B: Backend> Batched<B> {
             tokio::spawn(drain(
                 self.backend.clone(),
                 Draining(Some(lane.clone())),
-                traffic,
                 self.options.timeout,
             ));
         }

@@ -58,6 +58,7 @@ impl<'a> Columns<'a> {
         };
         self.push_op(key, (op, token, time, expected, write), owner);
         // A fenced update frees its lock. Nobody can come between it and a lock in the same transaction.
+        // A refused update may thus take the lock too. Its holder frees that as usual, or else it runs out.
         if let Some(lease) = write.and_then(|write| write.keeps_lock) {
             let lock = (b'l', Some(lease.token), millis(lease.duration), 0, None);
             self.push_op(key, lock, None);

@@ -28,7 +28,7 @@ use self::{
 };
 use super::{
     Listing, Owner, Page, StoreError,
-    batch::{Backend, Outcome, Step, Steps, Traffic, unexpected},
+    batch::{Backend, Outcome, Step, Steps, unexpected},
 };
 use crate::Handle;
 
@@ -198,12 +198,12 @@ impl Backend for Redis {
         Ok(all)
     }
 
-    fn batches(&self) -> bool {
+    fn batches(&self, _: &Step) -> bool {
         !self.takes_keys_alone()
     }
 
     /// Commands on one connection keep their order, so the server can work while the app does.
-    fn pipelines(&self, _: Traffic) -> bool {
+    fn pipelines(&self) -> bool {
         true
     }
 

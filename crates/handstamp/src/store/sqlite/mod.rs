@@ -1,4 +1,4 @@
-//! SQLite in WAL mode: reads and writes are both made in groups, but only writes leave the runtime's threads.
+//! SQLite in WAL mode: reads on the caller's thread, writes committed in groups.
 
 mod byte_locks;
 #[cfg(feature = "internal")]
@@ -7,6 +7,7 @@ mod connections;
 mod file;
 mod file_leases;
 mod leases;
+mod loads;
 mod place;
 mod rows;
 mod steps;
@@ -33,11 +34,12 @@ pub(super) use self::check::check;
 use self::{
     connections::{Connections, Synchronous},
     leases::Leases,
+    loads::Loads,
     rows::key_and_head,
 };
 use super::{
     Options, Owner, Page, StoreError,
-    batch::{Backend, Outcome, Step, Steps, Traffic},
+    batch::{Backend, Outcome, Step, Steps},
     url::StoreUrl,
 };
 use crate::{Handle, clock::Clock};
@@ -60,6 +62,7 @@ struct Database {
     /// Until when, counted from `opened`, the files are taken to be in place.
     trusted_until: AtomicU64,
     steps_made: AtomicUsize,
+    loads: Loads,
 }
 
 pub(super) async fn open(mut url: StoreUrl, options: Options) -> Result<Sqlite, StoreError> {
@@ -90,6 +93,7 @@ pub(super) async fn open(mut url: StoreUrl, options: Options) -> Result<Sqlite, 
             opened: Instant::now(),
             trusted_until: AtomicU64::new(0),
             steps_made: AtomicUsize::new(0),
+            loads: Loads::new(),
         })))
     };
     off_thread(options, open).await
@@ -200,9 +204,10 @@ impl Sqlite {
 
 #[async_trait]
 impl Backend for Sqlite {
+    /// A look-up takes microseconds, less than a hand-over to another thread.
     fn at_once(&self, key: Handle, step: &Step) -> Result<Option<Outcome>, StoreError> {
         match *step {
-            Step::Load if self.0.options.one_at_a_time => self
+            Step::Load if self.0.options.one_at_a_time || self.0.loads.is_quiet() => self
                 .0
                 .read(|connection| steps::load(connection, key).map(Some)),
             Step::Lock(lease) => {
@@ -225,14 +230,17 @@ impl Backend for Sqlite {
         }
     }
 
-    /// A look-up takes microseconds, less than a hand-over to another thread.
     async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
-        self.0.read(|connection| steps::load_all(connection, &keys))
+        let read = |keys: &[Handle]| self.0.read(|connection| steps::load_all(connection, keys));
+        match keys[..] {
+            [key] => Ok(vec![self.0.loads.load(key, read).await?]),
+            _ => read(&keys),
+        }
     }
 
-    /// Each thread that reads has a connection of its own, but there is only one writer.
-    fn pipelines(&self, traffic: Traffic) -> bool {
-        traffic == Traffic::Reads
+    /// Loads form [groups of their own](loads).
+    fn batches(&self, step: &Step) -> bool {
+        !matches!(step, Step::Load)
     }
 
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {

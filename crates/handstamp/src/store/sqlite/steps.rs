@@ -30,7 +30,7 @@ pub(super) fn load(connection: &Connection, key: Handle) -> Result<Outcome> {
     Ok(stored.optional()?.map_or(Outcome::Missing, Outcome::Record))
 }
 
-/// Several loads share one transaction, and so the two system calls that lock and free it.
+/// Loads them in one transaction.
 pub(super) fn load_all(connection: &Connection, keys: &[Handle]) -> Result<Vec<Outcome>> {
     if let [key] = *keys {
         return Ok(vec![load(connection, key)?]);
