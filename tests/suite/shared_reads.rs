@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::http::Request;
 use futures_util::{FutureExt, future::join_all};
-use handstamp::{Manager, SessionLayer};
+use handstamp::{Handle, Manager, SessionLayer};
 use tokio::{task::coop::unconstrained, time};
 
 use crate::support::{Backend, Browser, Place};
@@ -49,4 +49,17 @@ async fn each_read_gets_its_own_session_whatever_becomes_of_the_others() {
     for (read, user) in reads.into_iter().rev() {
         assert_eq!(read.now_or_never().as_ref(), Some(user));
     }
+}
+
+#[tokio::test]
+async fn a_thread_outside_the_runtime_reads_at_once_on_a_busy_server() {
+    let place = Place::new(Backend::Sqlite);
+    // The store starts its clock an hour ahead, so for a plain thread no time passes between reads.
+    time::pause();
+    time::advance(Duration::from_secs(3600)).await;
+    time::resume();
+    let manager = Manager::builder().url(&place.url).open().await.unwrap();
+    let read = move || manager.session(Handle::from_bytes([1; 32])).now_or_never();
+    let found = std::thread::spawn(read).join().unwrap();
+    assert!(matches!(found, Some(Ok(None))));
 }

@@ -57,7 +57,9 @@ impl Loads {
     /// Notes that a load has come, and says whether it is best made alone.
     pub(super) fn is_quiet(&self) -> bool {
         let now = self.started.elapsed().as_micros() as u64;
+        // A call that waits gets a timer, and a thread outside the runtime has none.
         now.saturating_sub(self.last.swap(now, Relaxed)) >= QUIET
+            || tokio::runtime::Handle::try_current().is_err()
     }
 
     /// `read` gives one outcome for each key.
