@@ -39,7 +39,7 @@ use self::{
 };
 use super::{
     Options, Owner, Page, StoreError,
-    batch::{Backend, Outcome, Step, Steps},
+    batch::{Backend, Outcome, Step, Steps, unexpected},
     url::StoreUrl,
 };
 use crate::{Handle, clock::Clock};
@@ -232,13 +232,13 @@ impl Backend for Sqlite {
 
     async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
         let read = |keys: &[Handle]| self.0.read(|connection| steps::load_all(connection, keys));
-        match keys[..] {
-            [key] => Ok(vec![self.0.loads.load(key, read).await?]),
-            _ => read(&keys),
-        }
+        let [key] = keys[..] else {
+            return Err(unexpected());
+        };
+        Ok(vec![self.0.loads.load(key, read).await?])
     }
 
-    /// Loads form [groups of their own](loads).
+    /// Loads come to `read` one at a time, and form [groups of their own](loads).
     fn batches(&self, step: &Step) -> bool {
         !matches!(step, Step::Load)
     }
