@@ -159,11 +159,7 @@ async fn a_login_is_one_line_and_a_remembered_one_is_marked() {
         .unwrap();
     let mut laptop = Browser::of(probe::routes(None).layer(handstamp::SessionLayer::new(hasty)));
     laptop.ok("POST /login?user=ann&remember=1").await;
-    let mut phone = story
-        .browser()
-        .logged_in("ann&remember=1")
-        .await
-        .restarted();
+    let mut phone = story.remembered().await;
     let live = json!([
         phone.ok("GET /handle").await,
         phone.ok("GET /login-handle").await

@@ -302,11 +302,7 @@ async fn leaving_the_key_out_hides_no_use_of_it(backend: Backend) {
 
 async fn single_requests_with_a_key_do_not_ride_along(backend: Backend) {
     let story = Story::on(backend).await;
-    let mut owner = story
-        .browser()
-        .logged_in("ann&remember=1")
-        .await
-        .restarted();
+    let mut owner = story.remembered().await;
     let mut thief = owner.clone();
     assert_eq!([owner.me().await, thief.me().await], ["ann"; 2]);
     assert_eq!(owner.id(), thief.id(), "all tabs get the same ID");

@@ -317,11 +317,7 @@ async fn tabs_on_both_sides_of_a_spent_key_lose_no_write(backend: Backend) {
 
 async fn a_late_tab_does_not_end_its_neighbours_replacement(backend: Backend) {
     let story = Story::on(backend).await;
-    let mut user = story
-        .browser()
-        .logged_in("ann&remember=1")
-        .await
-        .restarted();
+    let mut user = story.remembered().await;
     user.me().await;
     user.restart();
     story.pass(550);
