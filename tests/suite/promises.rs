@@ -487,3 +487,16 @@ async fn p12_duplicates_are_all_judged(backend: Backend) {
     );
     assert_eq!(story.events(), ["conflicting_cookies"]);
 }
+
+/// The limit of promise 6.
+#[tokio::test]
+async fn a_thief_is_noticed_only_when_the_owner_comes_back() {
+    let story = Story::on(Backend::Memory).await;
+    let mut owner = story.browser().logged_in("ann").await;
+    let mut thief = owner.clone();
+    for _ in 0..24 {
+        story.pass(300);
+        assert_eq!(thief.me().await, "ann");
+    }
+    assert_eq!([owner.me().await, thief.me().await], ["-"; 2]);
+}
