@@ -300,3 +300,24 @@ fn a_parameter_stands_for_one_segment() {
         );
     }
 }
+
+#[test]
+fn a_path_that_servers_read_differently_is_never_exempt() {
+    let csrf = Csrf::new().exempt("/hooks/*").exempt("/{shop}/paid");
+    for (path, expected) in [
+        ("/hooks/a%5Cb%5Cc%2F..%2F..%2Fshop%2Findex.php", CROSS),
+        ("/hooks/a%2Fb%2Fc/../../shop", CROSS),
+        ("/hooks/a//../../shop", CROSS),
+        ("/hooks/a/../b", CROSS),
+        ("/hooks/..;/shop", CROSS),
+        ("/hooks/..%20/shop", CROSS),
+        ("/hooks/%252e%252e%252fshop", CROSS),
+        ("/delete.php%3F/paid", CROSS),
+        ("/delete.php%00/paid", CROSS),
+        ("/hooks/a..b/..c/...", OFF),
+        ("/tea/paid", OFF),
+    ] {
+        let found = outcome(&csrf, &format!("POST {path}"), "sec-fetch-site: cross-site");
+        assert_eq!(found, expected, "{path}");
+    }
+}

@@ -136,3 +136,17 @@ async fn with_both_kinds_the_method_chooses_the_token() {
         );
     }
 }
+
+#[tokio::test]
+async fn no_path_climbs_out_of_an_exempt_prefix() {
+    let (_server, mut user) = serve(&["handstamp.csrf_exempt=/hooks/*"]);
+    user.php(COUNT).await;
+    let mut forged = user.with("sec-fetch-site", "cross-site");
+    for (path, status) in [
+        ("/hooks/a%5Cb%5Cc%2F..%2F..%2Findex.php", 403),
+        ("/hooks/a", 200),
+    ] {
+        let reply = forged.php_at(&format!("POST {path}"), COUNT).await;
+        assert_eq!(reply.status, status, "{path}");
+    }
+}

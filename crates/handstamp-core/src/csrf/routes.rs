@@ -55,12 +55,16 @@ impl Routes {
         self.default.covers(kind) || self.routes.iter().any(|(_, protect)| protect.covers(kind))
     }
 
-    /// Servers differ on what `/hooks/../admin` means, so a path is protected if any reading is.
+    /// Servers differ on what a path means, so it is protected if any reading is.
     pub(crate) fn covers(&self, path: &str, kind: TokenKind) -> bool {
         if self.routes.is_empty() {
             return self.default.covers(kind);
         }
         let decoded = percent_decode_str(path).decode_utf8_lossy();
+        // Where `..` leads depends on what a server takes for a separator, so it may lead anywhere.
+        if may_climb(&decoded) {
+            return self.any(kind);
+        }
         // A router that does not decode sends neither `/%68ooks/x` nor `/hooks%2Fx` to `/hooks/x`, so such a path
         // is also checked as it is spelled.
         let disguises = |escape: &str| {
@@ -74,7 +78,9 @@ impl Routes {
         } else {
             &decoded
         };
-        [spelled, &decoded, &resolve(&decoded)]
+        // Some servers decode a path before they look for its end.
+        let cut = decoded.split(['?', '#', '\0']).next().unwrap_or_default();
+        [spelled, &decoded, &merged(&decoded), &merged(cut)]
             .into_iter()
             .any(|path| self.at(path).covers(kind))
     }
@@ -87,18 +93,18 @@ impl Routes {
     }
 }
 
-/// Returns the path as a web server reads it that merges slashes and resolves `.` and `..`.
-fn resolve(path: &str) -> String {
-    let mut segments = Vec::new();
-    for segment in path.split(['/', '\\']) {
-        match segment {
-            "" | "." => {}
-            ".." => drop(segments.pop()),
-            _ => segments.push(segment),
-        }
-    }
-    if matches!(path.rsplit(['/', '\\']).next(), Some("" | "." | "..")) {
-        segments.push("");
-    }
+/// Whether any server could find `..` in this decoded path. Some decode twice, and some ignore what follows the dots.
+fn may_climb(path: &str) -> bool {
+    let again = percent_decode_str(path).decode_utf8_lossy();
+    let is_ignored = |c: char| c.is_control() || " ;?#".contains(c);
+    (again.split(['/', '\\'])).any(|segment| segment.split(is_ignored).next() == Some(".."))
+}
+
+/// Returns the path as a server reads it that takes `\` for `/`, and drops `.` and empty segments.
+fn merged(path: &str) -> String {
+    let mut segments: Vec<_> = path.split(['/', '\\']).collect();
+    let is_folder = matches!(segments.last(), Some(&("" | ".")));
+    segments.retain(|segment| !matches!(*segment, "" | "."));
+    segments.extend(is_folder.then_some(""));
     format!("/{}", segments.join("/"))
 }
