@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use axum::{Router, body::Body, http::StatusCode, routing::get};
+use axum::{Router, body::Body, http::StatusCode, response::Redirect, routing::get};
 use futures_util::{StreamExt, stream};
 use handstamp::{
     Config, Csrf, CsrfPolicy, OnFailure, Protect, Session, SessionLayer, SessionMut, TokenKind,
@@ -217,6 +217,48 @@ async fn get_protection_puts_tokens_in_links_and_trusted_redirects() {
     assert_eq!(user.go("GET /away").await.header("location"), "/me");
     let target = user.go("POST /away").await.header("location").to_owned();
     user.ok(&format!("GET {target}")).await;
+}
+
+#[tokio::test]
+async fn a_target_that_the_client_chose_gets_no_token() {
+    let story = Story::with(Memory, with(Csrf::new().route("/delete", Protect::Get))).await;
+    let note = async |mut session: SessionMut| session.insert("return to", "/delete?id=7");
+    let log_in = async |mut session: SessionMut, _form: String| {
+        session.remove("return to");
+        session.login("ann").map(|()| Redirect::to("/delete?id=7"))
+    };
+    let visitor = story.browser_with(Router::new().route("/enter", get(note).post(log_in)));
+    for (query, referer, form, is_noted, has_token) in [
+        ("", "", "", false, true),
+        ("?next=/delete?id=8", "?a=/", "do=delete&b=/me", false, true),
+        ("?next=/delete", "", "", false, false),
+        ("?to=%252Fdelete%253Fid%253D7", "", "", false, false),
+        ("?to=delete/", "", "", false, false),
+        ("?to=L2RlbGV0ZT9pZD03", "", "", false, false),
+        (
+            "?to=/sso?next=https://app.example/delete",
+            "",
+            "",
+            false,
+            false,
+        ),
+        ("", "?next=/delete?id=7", "", false, false),
+        ("", "", "name=ann&next=%2Fdelete%3Fid%3D7", false, false),
+        ("", "", "", true, false),
+    ] {
+        let mut user = visitor.with("referer", format!("https://app.example/enter{referer}"));
+        if is_noted {
+            user.ok("GET /enter").await;
+        }
+        let reply = user.submit(&format!("POST /enter{query}"), form).await;
+        let target = reply.header("location");
+        assert!(target.starts_with("/delete?id=7"), "{reply:?}");
+        assert_eq!(
+            target.contains("SESSCSRF"),
+            has_token,
+            "{query} {referer} {form}"
+        );
+    }
 }
 
 #[tokio::test]

@@ -414,7 +414,11 @@ fn redirects_are_treated_as_links() {
         ("/\\evil.example", "/\\evil.example"),
     ] {
         assert_eq!(
-            plan.redirect(location, &plan.slots_for_redirect(location), &values()),
+            plan.redirect(
+                location,
+                &plan.slots_for_redirect(location, |_| true),
+                &values()
+            ),
             expected
         );
     }

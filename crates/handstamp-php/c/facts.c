@@ -89,6 +89,18 @@ HsSlice hs_post(HsSlice name)
     return string_in(TRACK_VARS_POST, name);
 }
 
+HsSlice hs_next_posted(uint32_t *position)
+{
+    const zval *array = &PG(http_globals)[TRACK_VARS_POST], *value;
+    while (Z_TYPE_P(array) == IS_ARRAY && (value = zend_hash_get_current_data_ex(Z_ARRVAL_P(array), position))) {
+        zend_hash_move_forward_ex(Z_ARRVAL_P(array), position);
+        if (Z_TYPE_P(value) == IS_STRING) {
+            return HS_BYTES(Z_STR_P(value));
+        }
+    }
+    return HS_NONE;
+}
+
 HsSlice hs_query(HsSlice name)
 {
     return string_in(TRACK_VARS_GET, name);

@@ -87,6 +87,7 @@ unsafe extern "C" {
     fn hs_is_within_basedir(path: *const c_char) -> bool;
     fn hs_server(name: *const c_char) -> Slice;
     fn hs_post(name: Slice) -> Slice;
+    fn hs_next_posted(position: *mut u32) -> Slice;
     fn hs_query(name: Slice) -> Slice;
     fn hs_cookie(name: Slice) -> Slice;
     fn hs_content_type() -> Slice;
@@ -180,6 +181,13 @@ fn text(bytes: &[u8]) -> String {
 pub(crate) fn post(name: &str) -> Option<String> {
     // SAFETY: the name outlives the call, and PHP's string is copied at once.
     unsafe { hs_post(Slice::of(name.as_bytes())).get() }.map(text)
+}
+
+/// The texts in `$_POST`, without those in its arrays.
+pub(crate) fn posted_values() -> Vec<String> {
+    let mut position = 0;
+    // SAFETY: the position outlives the call, and each of PHP's strings is copied at once.
+    std::iter::from_fn(|| unsafe { hs_next_posted(&raw mut position).get() }.map(text)).collect()
 }
 
 /// A text in `$_GET`.

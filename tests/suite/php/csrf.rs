@@ -150,3 +150,28 @@ async fn no_path_climbs_out_of_an_exempt_prefix() {
         assert_eq!(reply.status, status, "{path}");
     }
 }
+
+#[tokio::test]
+async fn a_target_that_the_client_chose_gets_no_token() {
+    let (_server, visitor) = serve(&["session.csrf_protection=3", "handstamp.csrf_exempt=/enter"]);
+    let log_in = "session_start(); unset($_SESSION['next']); session_regenerate_id(); header('Location: /delete');";
+    for (query, form, stored, has_token) in [
+        ("", "name=ann", "/home", true),
+        ("?next=/delete", "", "/home", false),
+        ("", "name=ann&next=/delete", "/home", false),
+        ("", "", "/delete", false),
+    ] {
+        let mut user = visitor.clone();
+        let note = format!("session_start(); $_SESSION['next'] = '{stored}';");
+        user.php_at("GET /enter", &note).await;
+        let login = user.with("x-script", log_in);
+        let reply = login.submit(&format!("POST /{query}"), form).await;
+        assert_eq!(reply.status, 302);
+        let target = reply.header("location");
+        assert_eq!(
+            target.contains("SESSCSRF"),
+            has_token,
+            "{query} {form} {stored}"
+        );
+    }
+}

@@ -16,7 +16,12 @@ pub struct BodyScanner {
     field: usize,
     searched: usize,
     wanted: Vec<(String, Option<String>)>,
+    /// Every field's value, if those are wanted too.
+    all: Option<Vec<String>>,
 }
+
+/// How much of a body is read for all of its values.
+const ALL_LIMIT: usize = 64 << 10;
 
 impl BodyScanner {
     /// A scanner for the fields `names`, or `None` if the body is not a well-formed form.
@@ -30,7 +35,18 @@ impl BodyScanner {
             field: 0,
             searched: 0,
             wanted,
+            all: None,
         })
+    }
+
+    /// Makes it keep the values of all fields near the start.
+    pub fn keep_all(&mut self) {
+        self.all = Some(Vec::new());
+    }
+
+    /// Those values.
+    pub fn all(&self) -> &[String] {
+        self.all.as_deref().unwrap_or_default()
     }
 
     /// Takes the next bytes.
@@ -56,7 +72,9 @@ impl BodyScanner {
 
     /// Whether more bytes could change what is found.
     pub fn wants_more(&self) -> bool {
-        self.bytes.len() <= self.limit && self.wanted.iter().any(|(_, value)| value.is_none())
+        let wants_all = self.all.is_some() && self.bytes.len() <= ALL_LIMIT;
+        self.bytes.len() <= self.limit
+            && (wants_all || self.wanted.iter().any(|(_, value)| value.is_none()))
     }
 
     /// The first value of a wanted field.
@@ -78,6 +96,9 @@ impl BodyScanner {
         let Some((name, value)) = self.layout.field(field) else {
             return;
         };
+        if let Some(all) = self.all.as_mut().filter(|_| end <= ALL_LIMIT) {
+            all.push(value.to_string());
+        }
         if let Some((_, slot @ None)) = self.wanted.iter_mut().find(|(wanted, _)| *wanted == name) {
             *slot = Some(value.into_owned());
         }

@@ -127,15 +127,25 @@ impl Plan {
         (!self.slots.is_empty()).then_some(self)
     }
 
-    /// The slots for the target of a redirect, which is treated as a link.
-    pub fn slots_for_redirect(&self, location: &str) -> Vec<Slot> {
+    /// The slots for the target of a redirect, which is treated as a link. `may_carry_token` is asked about the page
+    /// and the target.
+    pub fn slots_for_redirect(
+        &self,
+        location: &str,
+        may_carry_token: impl Fn((&Url, &Url)) -> bool,
+    ) -> Vec<Slot> {
         let place = Place::Link {
             tag: "a",
             attribute: "href",
         };
-        self.page
-            .join(location)
-            .map_or(Vec::new(), |target| self.slots_for(place, &target))
+        let Ok(target) = self.page.join(location) else {
+            return Vec::new();
+        };
+        let mut slots = self.slots_for(place, &target);
+        slots.retain(|slot| {
+            !matches!(slot, Slot::Token(_)) || may_carry_token((&self.page, &target))
+        });
+        slots
     }
 
     /// `location` with these slots added to its query.

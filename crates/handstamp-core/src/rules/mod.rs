@@ -14,7 +14,7 @@
 //! | `logins.rs`, `devices.rs`, `logout.rs`, `ending.rs`, `cap.rs` | what a login is, and what ends with it |
 //! | `binding.rs`, `refresh.rs` | when a login is bound to a device, and who gets a proof |
 //! | `retention.rs` | how long records stay, and which make way in a full store |
-//! | `csrf.rs`, `next.rs` | which requests are forged, and where a login may lead |
+//! | `csrf.rs`, `redirect.rs`, `next.rs` | which requests are forged, and where a redirect may lead |
 //! | `guard.rs` | which IDs the guard of a PHP app's own save handler may adopt |
 
 pub mod activity;
@@ -33,6 +33,7 @@ mod logins;
 mod logout;
 pub mod next;
 mod open;
+pub mod redirect;
 #[cfg(feature = "device-binding")]
 pub mod refresh;
 mod remember;

@@ -2,7 +2,8 @@
 
 use std::rc::Rc;
 
-use handstamp::{CsrfStatus, pipeline::Exchange};
+use handstamp::{CsrfStatus, TokenKind, pipeline::Exchange};
+use handstamp_core::rules::redirect::Choices;
 
 use super::{
     incoming::{self, Incoming},
@@ -88,6 +89,13 @@ impl Request {
         {
             slot.checked = checked;
             return Ok(());
+        }
+        // PHP has freed `$_POST` by the time of a reply.
+        if exchange.settings().csrf.protects(TokenKind::Get) {
+            exchange.note_choices(Choices {
+                form: facts::posted_values(),
+                stored: Vec::new(),
+            });
         }
         let status = if !facts::is_web() {
             CsrfStatus::Disabled

@@ -217,5 +217,6 @@ pub(super) fn form(exchange: &Exchange) -> Form {
     Form {
         token: exchange.token_field().and_then(field),
         id: exchange.id_field().and_then(field),
+        values: Vec::new(),
     }
 }

@@ -7,12 +7,13 @@ use std::{
 
 use bytes::Bytes;
 use handstamp::{
-    Cache, CsrfPolicy,
+    Cache, CsrfPolicy, TokenKind,
     pipeline::{self, Exchange, PageSource, Rewrite, Wait},
 };
 use handstamp_core::{
     cache,
     html::{self, Eligibility},
+    rules::redirect::Choices,
 };
 use http::{HeaderMap, HeaderValue, header};
 
@@ -191,6 +192,15 @@ impl Request {
             cookies::follow_life(slot).await?;
         }
         let status = headers::status(headers);
+        if status.is_redirection() {
+            let has_tokens = |slot: &&Slot| slot.exchange.settings().csrf.protects(TokenKind::Get);
+            for slot in self.slots.iter().filter(has_tokens) {
+                slot.exchange.note_choices(Choices {
+                    form: Vec::new(),
+                    stored: slot.first_read.iter().cloned().collect(),
+                });
+            }
+        }
         if !pipeline::needs_preparing(sessions, status, headers) {
             return Ok((printed.bytes.into(), Output::Passing));
         }

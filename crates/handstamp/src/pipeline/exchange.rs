@@ -6,13 +6,13 @@ use handstamp_core::{
     carry,
     csrf::{Reach, TokenFilter},
     request::Request,
-    rules::csrf::Outcome,
+    rules::{csrf::Outcome, redirect::Choices},
     settings::Settings,
 };
 use http::{HeaderMap, Method, Uri, header::CONTENT_TYPE};
 
 use super::form::{Form, FormReader};
-use crate::{CsrfStatus, Error, Manager, Visit};
+use crate::{CsrfStatus, Error, Manager, TokenKind, Visit};
 
 /// One request's dealings with one session.
 #[derive(Clone)]
@@ -58,8 +58,20 @@ impl Exchange {
         let rules = &self.settings().csrf;
         let filter = (!rules.keeps_field).then(|| Some(TokenFilter::new(media)?.only(&rules.name)));
         let reach = Reach::new(rules.scan_limit, |name| headers.contains_key(name));
-        FormReader::new(media, self.token_field(), self.id_field(), rules.scan_limit)
-            .or_filtering(filter.flatten(), reach)
+        let mut reader =
+            FormReader::new(media, self.token_field(), self.id_field(), rules.scan_limit);
+        if rules.protects(TokenKind::Get) {
+            reader.keep_all(media, rules.scan_limit);
+        }
+        reader.or_filtering(filter.flatten(), reach)
+    }
+
+    /// Adds to what a client may have chosen a redirect's target by.
+    pub fn note_choices(&self, more: Choices) {
+        let mut state = self.0.state();
+        let choices = state.choices.get_or_insert_default();
+        choices.form.extend(more.form);
+        choices.stored.extend(more.stored);
     }
 
     /// Admits a request whose headers are enough for that, unless its form may hold the ID.
@@ -84,6 +96,12 @@ impl Exchange {
     /// What [`admit`](Self::admit) would make of the request. Nothing is reported or refused.
     pub async fn judge(&self, form: Form) -> Result<CsrfStatus, Error> {
         self.0.state().id_field = form.id;
+        if !form.values.is_empty() {
+            self.note_choices(Choices {
+                form: form.values,
+                stored: Vec::new(),
+            });
+        }
         self.0.judge_csrf(form.token.as_deref()).await
     }
 }

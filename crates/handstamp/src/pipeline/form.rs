@@ -9,6 +9,8 @@ pub struct Form {
     pub token: Option<String>,
     /// The session ID.
     pub id: Option<String>,
+    /// All values near its start, if a redirect's target may be among them.
+    pub values: Vec<String>,
 }
 
 /// Takes a body's first chunks, and gives them back without the rewriter's field.
@@ -32,6 +34,12 @@ impl FormReader {
             filter: None,
             filtered: Vec::new(),
         }
+    }
+
+    /// Makes it keep all values near the start.
+    pub(super) fn keep_all(&mut self, content_type: &[u8], limit: usize) {
+        self.scanner = (self.scanner.take()).or_else(|| BodyScanner::new(content_type, &[], limit));
+        self.scanner.iter_mut().for_each(BodyScanner::keep_all);
     }
 
     /// Adds a filter. `None` if the reader then has nothing to do.
@@ -78,6 +86,12 @@ impl FormReader {
         Form {
             token: value(&self.token),
             id: value(&self.id),
+            values: self
+                .scanner
+                .iter()
+                .flat_map(BodyScanner::all)
+                .cloned()
+                .collect(),
         }
     }
 

@@ -8,7 +8,7 @@ use super::{
     exchange::Exchange,
     values::{Extent, Planned},
 };
-use crate::{CsrfStatus, Error, Visit};
+use crate::{Error, Visit};
 
 /// The longest document that is read whole, so that it can keep its validators if it needs no change.
 const MAX_DOCUMENT: usize = 8 << 20;
@@ -92,10 +92,7 @@ pub(super) async fn rewrite(
     let lead = planned.lead();
     let location = headers.get(header::LOCATION).map(|value| value.to_str());
     if let Some(Ok(location)) = location.filter(|_| status.is_redirection()) {
-        let mut slots = plan.slots_for_redirect(location);
-        // Otherwise any open redirect on an entry page would hand a forged request its token.
-        let is_trusted = lead.state().csrf == Some(CsrfStatus::Valid);
-        slots.retain(|slot| is_trusted || !matches!(slot, Slot::Token(_)));
+        let slots = plan.slots_for_redirect(location, |urls| lead.may_vouch_for(urls));
         if !slots.is_empty() {
             let values = planned.values(&slots, Extent::Whole).await?;
             if let Ok(location) = plan.redirect(location, &slots, &values).try_into() {

@@ -11,7 +11,7 @@ use handstamp_core::{
 
 use super::{Open, Presence, Visit};
 use crate::{
-    Error,
+    Error, TokenKind,
     manager::{Lock, Run, Unsaved},
     random,
     rare::rarely,
@@ -181,12 +181,18 @@ impl Visit {
         let before = save.old.as_ref().map(|held| held.handle);
         let tie = |open: &Arc<Open>| Some(open.record.tie.as_ref()?.device());
         let earlier_tie = self.state().open().and_then(tie);
+        let found = self.state().open().map(|open| open.data.clone());
         let presence = self.resolve(run, Intent::Save(Box::new(save))).await?;
         if presence.open().and_then(tie) != earlier_tie {
             self.state().offers_binding = true;
         }
         if presence.handle() != before {
-            self.state().renew = Renew::IfDue;
+            let mut state = self.state();
+            state.renew = Renew::IfDue;
+            state.has_replaced = true;
+            if self.settings().csrf.protects(TokenKind::Get) {
+                state.choices.get_or_insert_default().stored.extend(found);
+            }
         }
         Ok(presence)
     }

@@ -7,6 +7,9 @@ use handstamp_core::{
     rules::csrf::{self, Outcome},
 };
 
+#[cfg(any(feature = "axum", feature = "internal"))]
+use handstamp_core::rules::redirect::{self, Url};
+
 use super::{Presence, Visit};
 use crate::{CsrfReason, CsrfStatus, Error, Event, OnFailure, TokenKind, random};
 
@@ -93,6 +96,15 @@ impl Visit {
         let text = text.ok_or(CsrfReason::TokenMissing)?;
         let open = presence.open().ok_or(CsrfReason::NoSession)?;
         token::verify_joined(&open.record.secret, kind, text, self.manager().now())
+    }
+
+    /// Whether a redirect from the first URL to the second may carry a token.
+    #[cfg(any(feature = "axum", feature = "internal"))]
+    pub(crate) fn may_vouch_for(&self, urls: (&Url, &Url)) -> bool {
+        let (state, none) = (self.state(), Default::default());
+        let choices = state.choices.as_deref().unwrap_or(&none);
+        let request = (&self.0.request, state.csrf);
+        redirect::may_carry_token(request, urls, choices, state.has_replaced)
     }
 
     /// A token for the session that this request leaves behind.

@@ -20,7 +20,10 @@ use handstamp_core::{
     plan::{Caller, Cookies, Entry, Held, Intent, Phase, Refusal, Renew},
     record::{Record, SessionRecord},
     request::Request,
-    rules::csrf::{Outcome, check},
+    rules::{
+        csrf::{Outcome, check},
+        redirect::Choices,
+    },
     settings::Settings,
     time::{Millis, Moment},
 };
@@ -149,6 +152,10 @@ pub(crate) struct State {
     pub(crate) csrf: Option<CsrfStatus>,
     /// The ID in the request's form.
     pub(crate) id_field: Option<String>,
+    /// Where its client may have named the target of a redirect.
+    pub(crate) choices: Option<Box<Choices>>,
+    /// Whether it has replaced its session, as a login does.
+    has_replaced: bool,
     pub(crate) variables: Vec<(String, String)>,
     /// Whether it has begun a login that its reply offers to bind to the device.
     offers_binding: bool,
