@@ -74,16 +74,19 @@ need_valkey() {
     fi
 }
 
-# Builds the probe, the command and the extension of the release with format 1, for tests of a rolling upgrade.
-need_release() {
-    local commit=3b3fa6b home=$root/.tools/release
-    [ -e "$home/built" ] && return
-    mkdir -p "$home/source"
-    git -C "$root" archive $commit | tar -x -C "$home/source" ||
-        fail "the tests need commit $commit; in a shallow clone, run git fetch --unshallow"
-    CARGO_TARGET_DIR=$home/target cargo build --quiet --locked --manifest-path "$home/source/Cargo.toml" \
-        -p probe -p handstamp-cli -p handstamp-php
-    touch "$home/built"
+# Builds the probe, the command and the extension of each earlier release, for tests of a rolling upgrade.
+need_releases() {
+    local commit home=$root/.tools/releases
+    for commit in 3b3fa6b 0c2d3f2; do
+        [ -e "$home/$commit/probe" ] && continue
+        mkdir -p "$home/$commit/source"
+        git -C "$root" archive $commit | tar -xm -C "$home/$commit/source" ||
+            fail "the tests need commit $commit; in a shallow clone, run git fetch --unshallow"
+        # The releases share most of their dependencies, and so one folder to build in.
+        CARGO_TARGET_DIR=$home/target cargo build --quiet --locked --manifest-path "$home/$commit/source/Cargo.toml" \
+            -p probe -p handstamp-cli -p handstamp-php
+        cp "$home"/target/debug/{libhandstamp_php.so,handstamp,probe} "$home/$commit"
+    done
 }
 
 # Prints the php.ini of a server that keeps its sessions in a folder. Usage: php_ini FOLDER [line]...

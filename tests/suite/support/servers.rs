@@ -20,11 +20,17 @@ pub(crate) fn probe(front: Front, store: &str, variables: &str) -> Process {
 
 /// The path of a program or library of the first release, which `scripts/test` builds for the upgrade tests.
 pub(crate) fn released(name: &str) -> PathBuf {
-    let path = repository(".tools/release/target/debug").join(name);
-    assert!(
-        path.exists(),
-        "the released {name} is not built; run scripts/test"
-    );
+    of_release("3b3fa6b", name)
+}
+
+/// The same for the last release.
+pub(crate) fn last_released(name: &str) -> PathBuf {
+    of_release("0c2d3f2", name)
+}
+
+fn of_release(commit: &str, name: &str) -> PathBuf {
+    let path = repository(".tools/releases").join(commit).join(name);
+    assert!(path.exists(), "{name} of {commit} is not built; run scripts/test");
     path
 }
 
