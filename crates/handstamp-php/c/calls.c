@@ -1,47 +1,40 @@
-/* Wrappers around PHP's session functions. They tell the save handler and the guard who is calling. */
+/* Wrappers around PHP's session functions. Each is a step, and tells the save handler and the guard who is calling. */
 #include "handstamp.h"
 
-struct hs_call hs_call;
-
 static zif_handler php_start, php_regenerate, php_create_id, php_gc, php_reset, php_set_handler;
-static zend_result (*php_begin_request)(INIT_FUNC_ARGS);
+static zif_handler php_write_close, php_commit, php_abort, php_decode;
+static zend_result (*php_begin_request)(INIT_FUNC_ARGS), (*php_end_request)(SHUTDOWN_FUNC_ARGS);
 
-static void call_as(enum hs_caller who, zif_handler function, INTERNAL_FUNCTION_PARAMETERS)
-{
-    hs_call.by = who;
-    zend_try {
-        function(INTERNAL_FUNCTION_PARAM_PASSTHRU);
-    } zend_catch {
-        /* PHP still writes the session after a fatal error. */
-        hs_call.by = HS_BY_OTHER;
-        zend_bailout();
-    } zend_end_try();
-    hs_call.by = HS_BY_OTHER;
-}
-
-/* Starts again for as long as the guard turns down what the app's handler has read. */
+/* Starts again for as long as Rust turns down what was read. */
 static void start_until_accepted(zend_string *preset, zval *result)
 {
     while (Z_TYPE_P(result) == IS_TRUE && hs_guard_wants_restart()) {
-        if (PS(id)) {
-            zend_string_release(PS(id));
-        }
-        PS(id) = preset ? zend_string_copy(preset) : NULL;
+        hs_replace_id(preset ? zend_string_copy(preset) : NULL);
         ZVAL_BOOL(result, php_session_start() == SUCCESS && PS(session_status) == php_session_active);
         if (hs_call.by == HS_BY_READ_ONLY_START) {
             php_session_flush(0);
         }
     }
+    if (preset) {
+        zend_string_release(preset);
+    }
 }
 
-static ZEND_NAMED_FUNCTION(start_guarded)
+static ZEND_NAMED_FUNCTION(start_now)
 {
     zend_string *preset = PS(id) ? zend_string_copy(PS(id)) : NULL;
+    hs_call.was_reached = hs_call.has_start_failed = false;
+    hs_call.id_source = preset ? HS_ID_SOURCE_PRESET : HS_ID_SOURCE_FOUND;
     hs_guard_step_in();
     php_start(INTERNAL_FUNCTION_PARAM_PASSTHRU);
     start_until_accepted(preset, return_value);
-    if (preset) {
-        zend_string_release(preset);
+    hs_call.id_source = HS_ID_SOURCE_FOUND;
+    if (Z_TYPE_P(return_value) == IS_TRUE) {
+        hs_protection_note_start();
+    }
+    if (hs_call.has_start_failed) {
+        php_session_flush(0);
+        RETVAL_FALSE;
     }
 }
 
@@ -49,19 +42,12 @@ static ZEND_NAMED_FUNCTION(start)
 {
     zval *options = ZEND_NUM_ARGS() ? ZEND_CALL_ARG(execute_data, 1) : NULL;
     zval *flag = options && Z_TYPE_P(options) == IS_ARRAY ? zend_hash_str_find(Z_ARRVAL_P(options), ZEND_STRL("read_and_close")) : NULL;
+    bool reads = flag && Z_TYPE_P(flag) != IS_OBJECT && zval_get_long(flag);
     if (PS(session_status) == php_session_active) {
         php_start(INTERNAL_FUNCTION_PARAM_PASSTHRU);
-        return;
+    } else {
+        hs_step_alone(reads ? HS_BY_READ_ONLY_START : HS_BY_START, start_now, return_value);
     }
-    hs_call.was_reached = false;
-    hs_call.id_source = PS(id) ? HS_ID_SOURCE_PRESET : HS_ID_SOURCE_FOUND;
-    hs_start_begins();
-    call_as(flag && zval_get_long(flag) ? HS_BY_READ_ONLY_START : HS_BY_START, start_guarded, INTERNAL_FUNCTION_PARAM_PASSTHRU);
-    hs_call.id_source = HS_ID_SOURCE_FOUND;
-    if (Z_TYPE_P(return_value) == IS_TRUE) {
-        hs_protection_note_start();
-    }
-    hs_start_ends(return_value);
 }
 
 /* Answers a browser's registration of its key or its request for a proof, and says whether it did. */
@@ -78,6 +64,14 @@ static bool answer_binding(void)
     return Z_TYPE(answer) != IS_FALSE;
 }
 
+static void start_by_itself(void *nothing, zval *started)
+{
+    hs_guard_step_in();
+    ZVAL_BOOL(started, php_session_start() == SUCCESS);
+    start_until_accepted(NULL, started);
+    hs_protection_note_start();
+}
+
 /* session.auto_start goes past session_start(), so it is done here: behind the guard, and not for our own requests. */
 static zend_result on_request(INIT_FUNC_ARGS)
 {
@@ -88,91 +82,89 @@ static zend_result on_request(INIT_FUNC_ARGS)
     zend_result result = php_begin_request(INIT_FUNC_ARGS_PASSTHRU);
     PS(auto_start) = starts;
     if (!answer_binding() && starts && PS(session_status) == php_session_none) {
-        hs_guard_step_in();
-        ZVAL_BOOL(&started, php_session_start() == SUCCESS);
-        start_until_accepted(NULL, &started);
-        hs_protection_note_start();
+        hs_step(HS_BY_START, start_by_itself, NULL, &started);
     }
     return result;
 }
 
+static void end_request_now(void *subject, zval *nothing)
+{
+    const int *arguments = subject;
+    php_end_request(arguments[0], arguments[1]);
+}
+
+/* PHP writes a session that is still open from here. */
+static zend_result on_end_of_request(SHUTDOWN_FUNC_ARGS)
+{
+    hs_step(HS_BY_OTHER, end_request_now, (int[]){type, module_number}, NULL);
+    return SUCCESS;
+}
+
 /* It reads anew, and may have waited for the handler's lock like any start. */
-static ZEND_NAMED_FUNCTION(reset)
+static ZEND_NAMED_FUNCTION(reset_now)
 {
     php_reset(INTERNAL_FUNCTION_PARAM_PASSTHRU);
     if (Z_TYPE_P(return_value) == IS_TRUE && PS(id) && PS(session_status) == php_session_active) {
-        zend_string *id = zend_string_copy(PS(id));
-        start_until_accepted(id, return_value);
-        zend_string_release(id);
+        start_until_accepted(zend_string_copy(PS(id)), return_value);
     }
 }
 
-static ZEND_NAMED_FUNCTION(regenerate)
+static ZEND_NAMED_FUNCTION(regenerate_now)
 {
     bool deletes = ZEND_NUM_ARGS() && zend_is_true(ZEND_CALL_ARG(execute_data, 1));
     HsOldSession old = deletes ? HS_OLD_SESSION_DELETE : HS_OLD_SESSION_KEEP;
-    call_as(HS_BY_REGENERATE, php_regenerate, INTERNAL_FUNCTION_PARAM_PASSTHRU);
-    if (Z_TYPE_P(return_value) == IS_TRUE && hs_guard_is_guarding()) {
+    php_regenerate(INTERNAL_FUNCTION_PARAM_PASSTHRU);
+    if (Z_TYPE_P(return_value) == IS_TRUE && PS(id) && hs_is_guarding()) {
         hs_obey(handstamp_guard_regenerated(HS_BYTES(PS(id)), old), NULL);
-    } else if (Z_TYPE_P(return_value) == IS_TRUE && hs_call.was_reached) {
+    } else if (Z_TYPE_P(return_value) == IS_TRUE && PS(id) && hs_call.was_reached) {
         hs_obey(handstamp_regenerated(HS_BYTES(PS(id)), old), NULL);
     }
 }
 
-void hs_regenerate_id(void)
-{
-    zend_function *function = zend_hash_str_find_ptr(CG(function_table), ZEND_STRL("session_regenerate_id"));
-    if (function) {
-        zend_call_known_function(function, NULL, NULL, NULL, 0, NULL, NULL);
-    }
-}
-
-static ZEND_NAMED_FUNCTION(create_id)
-{
-    /* A save handler's create_sid may call this, and that is not the app asking for a new session. */
-    if (PS(in_save_handler) || hs_call.by != HS_BY_OTHER) {
-        php_create_id(INTERNAL_FUNCTION_PARAM_PASSTHRU);
-    } else {
-        call_as(HS_BY_CREATE_ID, php_create_id, INTERNAL_FUNCTION_PARAM_PASSTHRU);
-    }
-    if (Z_TYPE_P(return_value) == IS_STRING) {
-        HsMaker maker = PS(in_save_handler) ? HS_MAKER_PHP : HS_MAKER_SCRIPT;
-        hs_obey(handstamp_id_made(HS_BYTES(Z_STR_P(return_value)), maker), NULL);
-    }
-}
-
-static ZEND_NAMED_FUNCTION(collect)
-{
-    call_as(HS_BY_COLLECT, php_gc, INTERNAL_FUNCTION_PARAM_PASSTHRU);
-}
-
 /* PHP would take the guard for the handler that SessionHandler is to call. */
-static ZEND_NAMED_FUNCTION(set_handler)
+static ZEND_NAMED_FUNCTION(set_handler_now)
 {
     hs_guard_step_out();
     php_set_handler(INTERNAL_FUNCTION_PARAM_PASSTHRU);
 }
 
-static ZEND_NAMED_FUNCTION(destroy)
+static ZEND_NAMED_FUNCTION(set_handler)
 {
-    RETURN_BOOL(php_session_destroy() == SUCCESS);
+    hs_step_alone(HS_BY_OTHER, set_handler_now, return_value);
 }
 
-void hs_destroy_session(bool at_once, INTERNAL_FUNCTION_PARAMETERS)
+/* Without an open session, PHP's own function changes nothing and says so. */
+#define ON_OPEN_SESSION(name, by, work, original) \
+    static ZEND_NAMED_FUNCTION(name) \
+    { \
+        if (PS(session_status) == php_session_active) { \
+            hs_step_alone(by, work, return_value); \
+        } else { \
+            original(INTERNAL_FUNCTION_PARAM_PASSTHRU); \
+        } \
+    }
+
+ON_OPEN_SESSION(reset, HS_BY_OTHER, reset_now, php_reset)
+ON_OPEN_SESSION(regenerate, HS_BY_REGENERATE, regenerate_now, php_regenerate)
+ON_OPEN_SESSION(collect, HS_BY_COLLECT, php_gc, php_gc)
+ON_OPEN_SESSION(write_close, HS_BY_OTHER, php_write_close, php_write_close)
+ON_OPEN_SESSION(commit, HS_BY_OTHER, php_commit, php_commit)
+ON_OPEN_SESSION(abort_session, HS_BY_OTHER, php_abort, php_abort)
+
+/* Save handlers call these two, so they may be part of another step. */
+static ZEND_NAMED_FUNCTION(decode)
 {
-    call_as(at_once ? HS_BY_DESTROY_AT_ONCE : HS_BY_DESTROY, destroy, INTERNAL_FUNCTION_PARAM_PASSTHRU);
+    hs_step_within(HS_BY_OTHER, php_decode, return_value);
 }
 
-HsDestruction hs_destruction(void)
+static ZEND_NAMED_FUNCTION(create_id)
 {
-    return hs_call.by == HS_BY_DESTROY        ? HS_DESTRUCTION_ASKED
-        : hs_call.by == HS_BY_DESTROY_AT_ONCE ? HS_DESTRUCTION_AT_ONCE
-                                              : HS_DESTRUCTION_INCIDENTAL;
-}
-
-HsAccess hs_access(void)
-{
-    return hs_call.by == HS_BY_READ_ONLY_START ? HS_ACCESS_READ : HS_ACCESS_WRITE;
+    hs_step_within(HS_BY_CREATE_ID, php_create_id, return_value);
+    if (Z_TYPE_P(return_value) == IS_STRING) {
+        /* A save handler's create_sid is not the app asking for a new session. */
+        HsMaker maker = PS(in_save_handler) ? HS_MAKER_PHP : HS_MAKER_SCRIPT;
+        hs_obey(handstamp_id_made(HS_BYTES(Z_STR_P(return_value)), maker), NULL);
+    }
 }
 
 void hs_calls_start(void)
@@ -181,7 +173,9 @@ void hs_calls_start(void)
     /* The entry may have outlived a reload of Apache. */
     if (session->request_startup_func != on_request) {
         php_begin_request = session->request_startup_func;
+        php_end_request = session->request_shutdown_func;
         session->request_startup_func = on_request;
+        session->request_shutdown_func = on_end_of_request;
     }
     hs_wrap("session_start", start, &php_start);
     hs_wrap("session_regenerate_id", regenerate, &php_regenerate);
@@ -189,10 +183,8 @@ void hs_calls_start(void)
     hs_wrap("session_reset", reset, &php_reset);
     hs_wrap("session_gc", collect, &php_gc);
     hs_wrap("session_set_save_handler", set_handler, &php_set_handler);
-    hs_calls_reset();
-}
-
-void hs_calls_reset(void)
-{
-    hs_call = (struct hs_call){.by = HS_BY_OTHER, .id_source = HS_ID_SOURCE_FOUND};
+    hs_wrap("session_write_close", write_close, &php_write_close);
+    hs_wrap("session_commit", commit, &php_commit);
+    hs_wrap("session_abort", abort_session, &php_abort);
+    hs_wrap("session_decode", decode, &php_decode);
 }

@@ -48,6 +48,11 @@ HsSlice hs_ini(HsSlice name)
     return entry && entry->value ? HS_BYTES(entry->value) : HS_NONE;
 }
 
+HsSlice hs_operators_save_path(void)
+{
+    return HS_TEXT(hs_noted.operators_save_path);
+}
+
 bool hs_is_fixed(HsSlice name)
 {
     const zend_ini_entry *entry = zend_hash_str_find_ptr(EG(ini_directives), name.ptr, name.len);

@@ -26,7 +26,6 @@
     }
 
 WITHOUT_ARGUMENTS(session_csrf_status, handstamp_csrf_status, IS_LONG, 0)
-WITHOUT_ARGUMENTS(handstamp_logout, handstamp_logout, IS_VOID, 0)
 WITHOUT_ARGUMENTS(handstamp_renew, handstamp_renew, IS_VOID, 0)
 WITHOUT_ARGUMENTS(handstamp_require_device_bound, handstamp_require_device_bound, IS_VOID, 0)
 WITHOUT_ARGUMENTS(handstamp_user, handstamp_user, IS_STRING, 1)
@@ -41,13 +40,53 @@ ZEND_BEGIN_ARG_WITH_RETURN_TYPE_INFO_EX(arginfo_handstamp_login, 0, 1, IS_VOID, 
     ZEND_ARG_TYPE_INFO_WITH_DEFAULT_VALUE(0, remember, _IS_BOOL, 0, "false")
 ZEND_END_ARG_INFO()
 
-static PHP_FUNCTION(handstamp_login)
+/* Rust answers with the earlier user's data if there was one, and otherwise with true. */
+static ZEND_NAMED_FUNCTION(log_in)
 {
     zend_string *user;
     bool remember = false;
     if (zend_parse_parameters(ZEND_NUM_ARGS(), "S|b", &user, &remember) == SUCCESS) {
         ANSWER(handstamp_login(HS_BYTES(user), remember));
     }
+    if (Z_TYPE_P(return_value) == IS_STRING) {
+        hs_keep_changes(HS_BYTES(Z_STR_P(return_value)));
+        zval_ptr_dtor_str(return_value);
+        RETVAL_TRUE;
+    }
+}
+
+static PHP_FUNCTION(handstamp_login)
+{
+    hs_step_alone(HS_BY_HANDSTAMP, log_in, return_value);
+    /* The app's handler must move its data to a new ID itself. */
+    if (Z_TYPE_P(return_value) == IS_TRUE && hs_is_guarding()) {
+        zend_function *regenerate = zend_hash_str_find_ptr(CG(function_table), ZEND_STRL("session_regenerate_id"));
+        if (regenerate) {
+            zend_call_known_function(regenerate, NULL, NULL, NULL, 0, NULL, NULL);
+        }
+    }
+    RETVAL_NULL();
+}
+
+ZEND_BEGIN_ARG_WITH_RETURN_TYPE_INFO_EX(arginfo_handstamp_logout, 0, 0, IS_VOID, 0)
+ZEND_END_ARG_INFO()
+
+static ZEND_NAMED_FUNCTION(log_out)
+{
+    ZEND_PARSE_PARAMETERS_NONE();
+    ANSWER(handstamp_logout());
+    if (Z_TYPE_P(return_value) == IS_TRUE) {
+        hs_empty_session();
+        if (PS(session_status) == php_session_active) {
+            php_session_destroy();
+        }
+    }
+    RETVAL_NULL();
+}
+
+static PHP_FUNCTION(handstamp_logout)
+{
+    hs_step_alone(HS_BY_HANDSTAMP, log_out, return_value);
 }
 
 ZEND_BEGIN_ARG_WITH_RETURN_TYPE_INFO_EX(arginfo_handstamp_remember, 0, 0, IS_VOID, 0)
@@ -78,11 +117,16 @@ ZEND_BEGIN_ARG_WITH_RETURN_TYPE_INFO_EX(arginfo_session_destroy, 0, 0, _IS_BOOL,
     ZEND_ARG_TYPE_INFO_WITH_DEFAULT_VALUE(0, delete_now, _IS_BOOL, 0, "false")
 ZEND_END_ARG_INFO()
 
+static ZEND_NAMED_FUNCTION(destroy)
+{
+    RETURN_BOOL(php_session_destroy() == SUCCESS);
+}
+
 static PHP_FUNCTION(session_destroy)
 {
     bool at_once = false;
     if (zend_parse_parameters(ZEND_NUM_ARGS(), "|b", &at_once) == SUCCESS) {
-        hs_destroy_session(at_once, INTERNAL_FUNCTION_PARAM_PASSTHRU);
+        hs_step_alone(at_once ? HS_BY_DESTROY_AT_ONCE : HS_BY_DESTROY, destroy, return_value);
     }
 }
 

@@ -5,34 +5,13 @@
 static const ps_module *behind;
 static ps_module front;
 
-static enum stance {
-    /* Calls pass straight through, since our own handler has the session or it cannot be guarded. */
-    PASSING,
-    /* A subclass of SessionHandler has opened our handler. Its read will show whether it uses that. */
-    WATCHING,
-    /* The subclass did not read through our handler, so the session must be started again under the guard. */
-    MISLED,
-    GUARDING,
-    /* The request is refused, and the app's handler is kept out of it. */
-    BLOCKING,
-} stance;
 static bool was_misled;
 /* The ID that a subclass was opened with, until it has been read. */
 static zend_string *watched_id;
 
 static bool is_shielded(void)
 {
-    return stance == MISLED || stance == BLOCKING;
-}
-
-bool hs_guard_is_guarding(void)
-{
-    return PS(mod) == &front && stance == GUARDING;
-}
-
-void hs_guard_give_way(void)
-{
-    stance = PASSING;
+    return hs_call.stance == HS_MISLED || hs_call.stance == HS_BLOCKING;
 }
 
 /* Rust answers true to let PHP's ID through, false for a new one, or with the ID to use. */
@@ -40,17 +19,14 @@ static void admit(void)
 {
     zval answer;
     ZVAL_NULL(&answer);
-    stance = BLOCKING;
+    hs_call.stance = HS_BLOCKING;
     hs_load_server_variables();
     hs_obey(handstamp_guard_open(PS(id) ? HS_BYTES(PS(id)) : HS_NONE, hs_access()), &answer);
     if (Z_TYPE(answer) != IS_TRUE) {
-        if (PS(id)) {
-            zend_string_release(PS(id));
-        }
-        PS(id) = Z_TYPE(answer) == IS_STRING ? Z_STR(answer) : NULL;
+        hs_replace_id(Z_TYPE(answer) == IS_STRING ? Z_STR(answer) : NULL);
         PS(send_cookie) = true;
     }
-    stance = Z_TYPE(answer) == IS_NULL ? BLOCKING : GUARDING;
+    hs_call.stance = Z_TYPE(answer) == IS_NULL ? HS_BLOCKING : HS_GUARDING;
 }
 
 static PS_OPEN_FUNC(guard)
@@ -58,7 +34,7 @@ static PS_OPEN_FUNC(guard)
     if (hs_call.by == HS_BY_REGENERATE) {
         return behind->s_open(mod_data, save_path, session_name);
     }
-    stance = PASSING;
+    hs_call.stance = HS_PASSING;
     watched_id = NULL;
     hs_call.was_opened = false;
     if (behind->s_open(mod_data, save_path, session_name) == FAILURE) {
@@ -68,7 +44,7 @@ static PS_OPEN_FUNC(guard)
         return SUCCESS;
     }
     if (hs_call.was_opened && !was_misled) {
-        stance = WATCHING;
+        hs_call.stance = HS_WATCHING;
         watched_id = PS(id) ? zend_string_copy(PS(id)) : NULL;
     } else {
         admit();
@@ -78,7 +54,7 @@ static PS_OPEN_FUNC(guard)
 
 static PS_CLOSE_FUNC(guard)
 {
-    if (stance == GUARDING && hs_call.by != HS_BY_REGENERATE) {
+    if (hs_call.stance == HS_GUARDING && hs_call.by != HS_BY_REGENERATE) {
         hs_obey(handstamp_close(), NULL);
     }
     return behind->s_close(mod_data);
@@ -104,12 +80,12 @@ static bool makes_own_ids(void)
 
 static PS_CREATE_SID_FUNC(guard)
 {
-    if (!is_shielded() && (stance != GUARDING || makes_own_ids())) {
+    if (!is_shielded() && (hs_call.stance != HS_GUARDING || makes_own_ids())) {
         return behind->s_create_sid(mod_data);
     }
     zval id;
     ZVAL_NULL(&id);
-    if (stance == GUARDING) {
+    if (hs_call.stance == HS_GUARDING) {
         hs_obey(handstamp_guard_new_id(), &id);
     }
     return Z_TYPE(id) == IS_STRING ? Z_STR(id) : php_session_create_id(mod_data);
@@ -122,23 +98,25 @@ static PS_VALIDATE_SID_FUNC(guard)
 
 static PS_READ_FUNC(guard)
 {
+    /* session_regenerate_id() leaves it unset. */
+    *val = NULL;
     if (!is_shielded() && behind->s_read(mod_data, key, val, maxlifetime) == FAILURE) {
         return FAILURE;
     }
     /* A subclass may fall back on a store of its own when our handler has refused the ID. */
-    bool has_other_source = watched_id && !zend_string_equals(watched_id, PS(id)) && !hs_call.has_found_data && *val && ZSTR_LEN(*val);
+    bool has_other_source = watched_id && PS(id) && !zend_string_equals(watched_id, PS(id)) && !hs_call.has_found_data && *val && ZSTR_LEN(*val);
     if (watched_id) {
         zend_string_release(watched_id);
         watched_id = NULL;
     }
-    if (stance == WATCHING || has_other_source) {
-        stance = MISLED;
+    if (hs_call.stance == HS_WATCHING || has_other_source) {
+        hs_call.stance = HS_MISLED;
         was_misled = true;
-    } else if (stance == GUARDING && hs_call.by != HS_BY_REGENERATE) {
+    } else if (hs_call.stance == HS_GUARDING && hs_call.by != HS_BY_REGENERATE) {
         zval answer;
         ZVAL_FALSE(&answer);
         hs_obey(handstamp_guard_read(HS_BYTES(key), *val ? HS_BYTES(*val) : HS_NONE), &answer);
-        stance = Z_TYPE(answer) == IS_TRUE ? GUARDING : BLOCKING;
+        hs_call.stance = Z_TYPE(answer) == IS_TRUE ? HS_GUARDING : HS_BLOCKING;
     }
     if (is_shielded()) {
         if (*val) {
@@ -152,9 +130,9 @@ static PS_READ_FUNC(guard)
 static bool may_write(zend_string *data)
 {
     zval answer;
-    ZVAL_BOOL(&answer, stance == PASSING);
+    ZVAL_BOOL(&answer, hs_call.stance == HS_PASSING);
     /* session_regenerate_id() must not write under the old ID, since the script may have just stored a login. */
-    if (stance == GUARDING && hs_call.by != HS_BY_REGENERATE) {
+    if (hs_call.stance == HS_GUARDING && hs_call.by != HS_BY_REGENERATE) {
         hs_obey(handstamp_guard_write(HS_BYTES(data), hs_current_user()), &answer);
     }
     return Z_TYPE(answer) == IS_TRUE;
@@ -175,7 +153,7 @@ static PS_DESTROY_FUNC(guard)
 {
     zval other;
     ZVAL_NULL(&other);
-    if (stance == GUARDING) {
+    if (hs_call.stance == HS_GUARDING) {
         hs_obey(hs_call.by == HS_BY_REGENERATE ? handstamp_guard_regenerating() : handstamp_guard_destroy(hs_destruction()), &other);
     }
     zend_result result = is_shielded() ? SUCCESS : behind->s_destroy(mod_data, key);
@@ -194,11 +172,11 @@ static PS_GC_FUNC(guard)
 bool hs_guard_wants_restart(void)
 {
     zval answer;
-    ZVAL_BOOL(&answer, stance != MISLED);
-    if (PS(mod) != &front || (stance != GUARDING && stance != MISLED)) {
+    ZVAL_BOOL(&answer, hs_call.stance != HS_MISLED);
+    if (PS(mod) != &front || (hs_call.stance != HS_GUARDING && hs_call.stance != HS_MISLED)) {
         return false;
     }
-    if (stance == GUARDING) {
+    if (hs_call.stance == HS_GUARDING) {
         ZVAL_NULL(&answer);
         hs_obey(handstamp_guard_started(hs_user_in_data()), &answer);
     }
@@ -245,8 +223,8 @@ void hs_guard_step_in(void)
         ps_create_sid_guard, behind->s_validate_sid ? ps_validate_sid_guard : NULL,
         updates ? ps_update_timestamp_guard : behind->s_update_timestamp,
     };
-    PS(mod) = &front;
-    stance = PASSING;
+    PS(mod) = hs_call.guard = &front;
+    hs_call.stance = HS_PASSING;
 }
 
 void hs_guard_step_out(void)
@@ -259,7 +237,6 @@ void hs_guard_step_out(void)
 void hs_guard_reset(void)
 {
     hs_guard_step_out();
-    stance = PASSING;
     was_misled = false;
     watched_id = NULL;
 }

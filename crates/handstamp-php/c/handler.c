@@ -35,7 +35,7 @@ static bool is_foreign(zend_string *key)
 /* session_regenerate_id() is answered as a whole, once it has returned. */
 static bool is_for_us(void)
 {
-    return hs_call.by != HS_BY_REGENERATE && !hs_guard_is_guarding();
+    return hs_call.by != HS_BY_REGENERATE && !hs_is_guarding();
 }
 
 static PS_OPEN_FUNC(handstamp)
@@ -68,7 +68,7 @@ static PS_READ_FUNC(handstamp)
     zval data;
     ZVAL_EMPTY_STRING(&data);
     hs_call.was_reached = true;
-    hs_guard_give_way();
+    hs_call.stance = HS_PASSING;
     if (hs_call.by != HS_BY_CREATE_ID && !is_foreign(key) && hs_call.by != HS_BY_REGENERATE) {
         hs_obey(handstamp_read(HS_BYTES(alias.id), HS_BYTES(alias.key), hs_call.id_source, hs_access()), &data);
     }

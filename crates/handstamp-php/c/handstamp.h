@@ -1,5 +1,7 @@
 /* The C half of the extension. It alone calls PHP functions that can bail out, which is a longjmp
- * and must never cross a Rust frame. So Rust answers each call with effects, and C carries them out. */
+ * and must never cross a Rust frame. So Rust answers each call with effects, and C carries them out.
+ *
+ * Each file uses only those that are declared before it here. */
 #ifndef HANDSTAMP_H
 #define HANDSTAMP_H
 
@@ -27,30 +29,72 @@ extern struct hs_noted {
     bool is_uploading;
     HsRemoval cookie_removal;
     uint64_t ini_changes;
+    /* What php.ini, the pool or the virtual host has set, whatever the app has set since. */
+    char *operators_handler, *operators_save_path;
 } hs_noted;
 void hs_facts_start(void);
 bool hs_is_web(void);
 void hs_load_server_variables(void);
 
-/* effects.c. `result` may be NULL. */
-void hs_obey(HsOrders orders, zval *result);
-void hs_empty_session(void);
-void hs_start_begins(void);
-void hs_start_ends(zval *result);
-void hs_effects_reset(void);
-
 /* wrap.c */
 void hs_wrap(const char *name, zif_handler wrapper, zif_handler *original);
 
-/* body.c */
-void hs_body_start(void);
-void hs_body_stop(void);
+/* step.c */
+enum hs_caller {
+    HS_BY_OTHER, HS_BY_START, HS_BY_READ_ONLY_START, HS_BY_REGENERATE, HS_BY_CREATE_ID, HS_BY_COLLECT,
+    HS_BY_DESTROY, HS_BY_DESTROY_AT_ONCE, HS_BY_HANDSTAMP,
+};
+enum hs_stance {
+    /* The guard passes calls straight through, since our own handler has the session or it cannot be guarded. */
+    HS_PASSING,
+    /* A subclass of SessionHandler has opened our handler. Its read will show whether it uses that. */
+    HS_WATCHING,
+    /* The subclass did not read through our handler, so the session must be started again under the guard. */
+    HS_MISLED,
+    HS_GUARDING,
+    /* The request is refused, and the app's handler is kept out of it. */
+    HS_BLOCKING,
+};
+extern struct hs_call {
+    enum hs_caller by;
+    HsIdSource id_source;
+    /* The guard's module, once it has stepped in. */
+    const ps_module *guard;
+    enum hs_stance stance;
+    /* Whether the last start has opened our own handler, has read from it, and has found data. */
+    bool was_opened, was_reached, has_found_data;
+    bool has_start_failed;
+} hs_call;
+typedef void hs_work(void *subject, zval *result);
+bool hs_is_in_step(void);
+/* Runs work as a step, or as part of the one that is under way. */
+void hs_step(enum hs_caller by, hs_work *work, void *subject, zval *result);
+/* The same for the function that a script has just called. */
+void hs_step_within(enum hs_caller by, zif_handler function, zval *result);
+/* The same, but the function fails if a step is under way. */
+void hs_step_alone(enum hs_caller by, zif_handler function, zval *result);
+void hs_raise(int level, zend_string *message);
+void hs_empty_session(void);
+void hs_replace_id(zend_string *id);
+HsAccess hs_access(void);
+HsDestruction hs_destruction(void);
+bool hs_is_guarding(void);
+void hs_step_reset(void);
 
-/* output.c */
-void hs_output_start(void);
-void hs_output_stop(void);
-void hs_output_obey(const HsOrder *order);
-void hs_output_end(void);
+/* sapi.c */
+extern struct hs_sapi {
+    /* The SAPI's own functions, and the hook that has taken the place of the first. */
+    int (*send)(sapi_headers_struct *), (*hook)(sapi_headers_struct *);
+    size_t (*write)(const char *, size_t);
+    /* Whether the reply goes through Rust. */
+    bool is_watched;
+} hs_sapi;
+void hs_keep_status_line(const char *line);
+void hs_sapi_obey(const HsOrder *order);
+
+/* effects.c. `result` may be NULL. */
+void hs_obey(HsOrders orders, zval *result);
+void hs_effects_reset(void);
 
 /* user.c */
 void hs_user_start(void);
@@ -61,36 +105,14 @@ HsSlice hs_user_in_data(void);
 /* handover.c */
 void hs_keep_changes(HsSlice earlier);
 
-/* calls.c */
-enum hs_caller {
-    HS_BY_OTHER, HS_BY_START, HS_BY_READ_ONLY_START, HS_BY_REGENERATE, HS_BY_CREATE_ID, HS_BY_COLLECT,
-    HS_BY_DESTROY, HS_BY_DESTROY_AT_ONCE,
-};
-extern struct hs_call {
-    enum hs_caller by;
-    HsIdSource id_source;
-    /* Whether the last start has opened our own handler, has read from it, and has found data. */
-    bool was_opened, was_reached, has_found_data;
-} hs_call;
-void hs_calls_start(void);
-void hs_calls_reset(void);
-HsAccess hs_access(void);
-HsDestruction hs_destruction(void);
-void hs_regenerate_id(void);
-void hs_destroy_session(bool at_once, INTERNAL_FUNCTION_PARAMETERS);
+/* output.c */
+void hs_output_start(void);
+void hs_output_stop(void);
+void hs_output_end(void);
 
 /* handler.c */
 extern const ps_module hs_save_handler;
 void hs_handler_reset(void);
-
-/* guard.c */
-void hs_guard_step_in(void);
-void hs_guard_step_out(void);
-void hs_guard_give_way(void);
-bool hs_guard_is_guarding(void);
-bool hs_guard_wants_restart(void);
-void hs_guard_check_upload(void);
-void hs_guard_reset(void);
 
 /* protection.c. The obstacle is NULL if the app can be guarded. */
 bool hs_is_on(const char *name);
@@ -100,17 +122,32 @@ void hs_protection_note_start(void);
 void hs_protection_show(void);
 void hs_protection_reset(void);
 
+/* guard.c */
+void hs_guard_step_in(void);
+void hs_guard_step_out(void);
+bool hs_guard_wants_restart(void);
+void hs_guard_check_upload(void);
+void hs_guard_reset(void);
+
+/* body.c */
+void hs_body_start(void);
+void hs_body_stop(void);
+
+/* calls.c */
+void hs_calls_start(void);
+
 /* functions.c */
 extern const zend_function_entry hs_functions[];
 extern const zend_function_entry hs_replacements[];
 
 /* settings.c */
 extern const zend_ini_entry_def *const hs_settings;
-const char *hs_operators_handler(void);
 void hs_settings_start(void);
 void hs_settings_stop(void);
 
 /* late.c */
 extern zend_module_entry hs_late_module;
+
+/* module.c */
 
 #endif

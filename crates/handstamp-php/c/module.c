@@ -57,11 +57,11 @@ static ZEND_MODULE_POST_ZEND_DEACTIVATE_D(handstamp)
 {
     hs_output_end();
     hs_user_reset();
-    hs_calls_reset();
     hs_handler_reset();
     hs_guard_reset();
     hs_protection_reset();
     hs_effects_reset();
+    hs_step_reset();
     return SUCCESS;
 }
 

@@ -31,7 +31,7 @@ bool hs_guard_is_on(void)
 /* Another handler's save path would be misread: memcached's looks like the address of a Redis. */
 static bool has_store(void)
 {
-    const char *handler = hs_operators_handler();
+    const char *handler = hs_noted.operators_handler;
     return *ini("handstamp.store") || strcasecmp(handler, "handstamp") == 0 || strcasecmp(handler, "files") == 0
         || strcasecmp(handler, "redis") == 0;
 }
@@ -89,13 +89,13 @@ static void log_once(const char *why)
 
 void hs_protection_note_start(void)
 {
-    if (hs_guard_is_guarding()) {
+    if (hs_is_guarding()) {
         free(guarded_name);
         guarded_name = strdup(ini("session.name"));
     } else if (!hs_call.was_reached && PS(mod) != &hs_save_handler && obstacle()) {
         passed_by = obstacle();
         /* Where the operator has asked for neither our handler nor the guard, this is no news. */
-        if (hs_guard_is_on() || PS(default_mod) == &hs_save_handler || strcasecmp(hs_operators_handler(), "handstamp") == 0) {
+        if (hs_guard_is_on() || PS(default_mod) == &hs_save_handler || strcasecmp(hs_noted.operators_handler, "handstamp") == 0) {
             was_ever_passed_by = true;
             log_once(passed_by);
         }

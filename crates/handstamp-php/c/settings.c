@@ -56,29 +56,16 @@ static HashTable checks;
 static HashTable from_folder;
 static int (*sapi_begin_request)(void);
 
-/* What php.ini, the pool or the virtual host has set, whatever the app has set since. */
-static char *operators_handler, *operators_save_path;
-
 static void note_operators(const zend_string *name, const zend_string *value)
 {
-    char **kept = zend_string_equals_literal(name, "session.save_path") ? &operators_save_path
-        : zend_string_equals_literal(name, "session.save_handler")      ? &operators_handler
+    char **kept = zend_string_equals_literal(name, "session.save_path") ? &hs_noted.operators_save_path
+        : zend_string_equals_literal(name, "session.save_handler")      ? &hs_noted.operators_handler
                                                                         : NULL;
     const char *text = value ? ZSTR_VAL(value) : "";
     if (kept && (!*kept || strcmp(*kept, text) != 0)) {
         pefree(*kept, true);
         *kept = pestrdup(text, true);
     }
-}
-
-const char *hs_operators_handler(void)
-{
-    return operators_handler;
-}
-
-HsSlice hs_operators_save_path(void)
-{
-    return HS_TEXT(operators_save_path);
 }
 
 static HsAuthor author_at(int stage)

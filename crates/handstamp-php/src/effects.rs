@@ -8,15 +8,10 @@ pub(crate) enum Effect {
     ReturnJson,
     SetId,
     SetUrlId,
-    CloseSession,
-    /// Calls `session_regenerate_id()`.
-    RegenerateId,
     /// Makes `session_start()` return false.
     FailStart,
     /// Makes a command-line script exit with 255, once it ends.
     FailExit,
-    /// Removes from `$_SESSION` what is still as in this serialized one.
-    KeepChanges,
     Log,
     Raise,
     ThrowError,

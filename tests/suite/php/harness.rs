@@ -35,6 +35,39 @@ pub(super) fn serve_under(
     (server, browser)
 }
 
+/// php-fpm under valgrind, with PHP's own allocator off so that each of its blocks is watched.
+pub(super) struct Checked {
+    _server: Process,
+    reports: tempfile::TempDir,
+}
+
+impl Checked {
+    pub(super) fn serve(lines: &[&str]) -> (Self, Browser) {
+        let reports = tempfile::tempdir().unwrap();
+        let valgrind = format!("valgrind -q --log-file={}/%p", reports.path().display());
+        let variables = [
+            ("FPM_WRAPPER", &valgrind[..]),
+            ("USE_ZEND_ALLOC", "0"),
+            ("WORKERS", "1"),
+        ];
+        let patient = [
+            "handstamp.store_timeout=60",
+            "handstamp.lock_lease=60",
+            "opcache.enable=0",
+            "pcre.jit=0",
+        ];
+        let (_server, browser) = serve_with(&[lines, &patient].concat(), &variables);
+        (Self { _server, reports }, browser)
+    }
+
+    pub(super) fn assert_clean(&self, after: &str) {
+        for report in std::fs::read_dir(&self.reports).unwrap() {
+            let text = std::fs::read_to_string(report.unwrap().path()).unwrap();
+            assert!(!text.contains("   at 0x"), "after {after}:\n{text}");
+        }
+    }
+}
+
 impl Process {
     pub(super) async fn logs(&self, words: &str) {
         let what = format!("the log says {words:?}");

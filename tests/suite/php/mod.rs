@@ -13,5 +13,6 @@ mod harness;
 mod hosts;
 mod logins;
 mod named;
+mod reentry;
 mod sessions;
 mod workers;

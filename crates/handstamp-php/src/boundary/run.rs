@@ -37,7 +37,7 @@ type Loan = (Effects, Vec<Order>);
 thread_local! {
     // Never dropped: PHP may be gone by the time the thread ends.
     static REQUEST: ManuallyDrop<RefCell<Request>> = ManuallyDrop::default();
-    /// What C is carrying out. An effect can run PHP code that calls us again, so it is a stack.
+    /// What C is carrying out. An effect can run PHP code that calls us again, so there may be several.
     static LENT: ManuallyDrop<RefCell<Vec<Loan>>> = ManuallyDrop::default();
 }
 
@@ -60,20 +60,22 @@ pub(super) fn lend(effects: Effects) -> Orders {
         ptr: list.as_ptr(),
         len: list.len(),
     };
-    LENT.with(|stack| stack.borrow_mut().push((effects, list)));
+    if !list.is_empty() {
+        LENT.with(|loans| loans.borrow_mut().push((effects, list)));
+    }
     orders
 }
 
-/// Frees the effects that were lent last.
+/// Frees the effects that start here. They are named, since a script's fibers may finish them in any order.
 #[unsafe(no_mangle)]
-extern "C" fn handstamp_release() {
-    LENT.with(|stack| stack.borrow_mut().pop());
+extern "C" fn handstamp_release(first: *const Order) {
+    LENT.with(|loans| (loans.borrow_mut()).retain(|(_, list)| list.as_ptr() != first));
 }
 
 /// Frees those that a fatal error has left behind too.
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_release_all() {
-    LENT.with(|stack| stack.borrow_mut().clear());
+    LENT.with(|loans| loans.borrow_mut().clear());
 }
 
 /// Does work that needs no request's state. `None` if it panics.

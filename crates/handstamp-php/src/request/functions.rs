@@ -198,9 +198,10 @@ impl Request {
             slot.part.user_from_key = false;
             if follows_another {
                 let earlier = slot.first_read.replace(Bytes::new()).unwrap_or_default();
-                self.effects.text(Effect::KeepChanges, earlier);
+                self.effects.text(Effect::ReturnBytes, earlier);
+            } else {
+                self.effects.result(true);
             }
-            self.effects.add(Effect::RegenerateId);
             return Ok(());
         }
         let session = slot.locked.as_mut().ok_or(NOT_OPEN)?;
@@ -221,7 +222,7 @@ impl Request {
         slot.part.name.clone_from(&name);
         slot.part.user_from_key = false;
         if let Some(earlier) = earlier {
-            self.effects.text(Effect::KeepChanges, earlier);
+            self.effects.text(Effect::ReturnBytes, earlier);
         }
         self.effects.text(Effect::SetId, name);
         Ok(())
@@ -240,7 +241,7 @@ impl Request {
     pub(crate) async fn logout(&mut self) -> Done {
         self.any_slot().await?;
         self.log_out(Tombstone::Leave).await?;
-        self.effects.add(Effect::CloseSession);
+        self.effects.result(true);
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! Rewriting a reply's redirect, and its page: whole, or as it streams.
 
 use bytes::Bytes;
-use handstamp_core::html::{self, Eligibility, Marked, Rewriter, Slot};
+use handstamp_core::html::{self, Eligibility, Marked, Rewriter};
 use http::{HeaderMap, Method, StatusCode, header};
 
 use super::{
