@@ -241,7 +241,8 @@ impl<'a> Engine<'a> {
             Step::HoldNothing(_) => self.outcome.held = None,
             Step::SendId(outgoing) => self.outcome.cookies.id = outgoing,
             Step::SendKey(outgoing) => self.outcome.cookies.key = outgoing,
-            Step::Tell(_) | Step::CountSession | Step::CountKey => {}
+            // The small worlds have no rule that reads a pointer.
+            Step::Point(_) | Step::Tell(_) | Step::CountSession | Step::CountKey => {}
         }
     }
 }

@@ -7,7 +7,8 @@ use crate::support::{Backend, Backend::Memory, Browser, Story, captured_log, sec
 
 on_every_store!(
     a_sessions_own_limits_outlast_renewal_and_restore,
-    an_assumed_login_is_neither_recent_nor_counted
+    an_assumed_login_is_neither_recent_nor_counted,
+    a_copy_that_acts_as_another_is_put_out
 );
 
 fn browser(story: &Story) -> Browser {
@@ -152,4 +153,92 @@ async fn an_idle_limit_beyond_the_absolute_one_is_warned_of() {
     let story = Story::on(Memory).await;
     browser(&story).ok("POST /idle/2592000").await;
     assert!(log().contains("call set_absolute_timeout too"));
+}
+
+/// Root, with a remember-me key, and a copy of her cookies that has made these requests.
+async fn robbed(story: &Story, lines: &str) -> (Browser, Browser) {
+    let admin = browser(story).logged_in("root&remember=1").await;
+    let mut thief = admin.clone();
+    for path in lines.split(' ') {
+        thief.ok(&format!("POST {path}")).await;
+    }
+    (admin, thief)
+}
+
+async fn a_copy_that_acts_as_another_is_put_out(backend: Backend) {
+    for lines in [
+        "/assume/bob",
+        "/assume/bob /replace /assume/cy",
+        "/assume/bob /assume/root",
+    ] {
+        for is_busy in [false, true] {
+            let story = Story::on(backend).await;
+            let (mut admin, mut thief) = robbed(&story, lines).await;
+            for _ in 0..4 {
+                story.pass(100);
+                if is_busy {
+                    thief.me().await;
+                }
+                admin.me().await;
+            }
+            assert_eq!(thief.me().await, "-", "{lines}");
+            let incidents = story.manager.incidents(Some("root")).await.unwrap();
+            assert_eq!(incidents.len(), usize::from(is_busy), "{lines}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn whatever_ends_a_login_ends_it_as_another_user_too() {
+    for line in [
+        "POST /logout",
+        "POST /login?user=root",
+        "POST /login?user=bob",
+        "restart",
+        "revoke",
+    ] {
+        let story = Story::on(Memory).await;
+        let (mut admin, mut thief) = robbed(&story, "/assume/bob").await;
+        match line {
+            "restart" => {
+                story.pass(300);
+                admin.restarted().me().await;
+            }
+            "revoke" => drop(story.manager.end_sessions_of("root").await.unwrap()),
+            line => drop(admin.ok(line).await),
+        }
+        assert_eq!(thief.me().await, "-", "{line}");
+        if let Some((_, user)) = line.split_once('=') {
+            assert_eq!(admin.me().await, user);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_leftover_acts_as_another_only_for_a_double_click() {
+    let story = Story::on(Memory).await;
+    let (mut first, mut second) = robbed(&story, "/assume/bob").await;
+    let late = first.clone();
+    first.ok("POST /assume/bob").await;
+    assert_eq!([first.me().await, second.me().await], ["bob"; 2]);
+    assert_eq!(late.send("POST /assume/bob").await.status, 409);
+    story.pass(600);
+    assert_eq!([first.me().await, second.me().await], ["bob", "-"]);
+
+    let admin = browser(&story).logged_in("root").await;
+    admin.logged_in("root").await;
+    assert_eq!(admin.send("POST /assume/bob").await.status, 409);
+}
+
+#[tokio::test]
+async fn a_customer_has_no_say_over_who_once_acted_as_her() {
+    let story = Story::on(Memory).await;
+    let (_, mut admin) = robbed(&story, "/assume/bob /assume/root").await;
+    story.manager.end_sessions_of("bob").await.unwrap();
+    admin.ok("POST /logout-others").await;
+    for _ in 0..30 {
+        story.pass(120);
+        assert_eq!(admin.me().await, "root");
+    }
+    assert!(!story.events().contains(&"theft"));
 }

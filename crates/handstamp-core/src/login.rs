@@ -33,7 +33,10 @@ impl LoginId {
     /// The login's handle: this ID, then the user's list XOR this ID. So the handle alone leads to
     /// the login's records, and its bytes are as evenly spread as any other's.
     pub fn handle(self, user: &str) -> Handle {
-        let list = list_of(user);
+        self.handle_on(list_of(user))
+    }
+
+    pub(crate) fn handle_on(self, list: Owner) -> Handle {
         Handle::from_bytes(std::array::from_fn(|i| match i.checked_sub(16) {
             None => self.0[i],
             Some(i) => self.0[i] ^ list[i],

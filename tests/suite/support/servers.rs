@@ -30,7 +30,10 @@ pub(crate) fn last_released(name: &str) -> PathBuf {
 
 fn of_release(commit: &str, name: &str) -> PathBuf {
     let path = repository(".tools/releases").join(commit).join(name);
-    assert!(path.exists(), "{name} of {commit} is not built; run scripts/test");
+    assert!(
+        path.exists(),
+        "{name} of {commit} is not built; run scripts/test"
+    );
     path
 }
 

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::{
     id::{Handle, Id, Seed},
-    life::{Absence, Identity, OwnLimits},
+    life::{Absence, Authentication, Identity, OwnLimits},
     login::{LoginId, Owner},
     time::Millis,
 };
@@ -199,6 +199,13 @@ pub enum User {
     LogIn(Identity),
     /// The session has no user afterwards.
     Nobody,
+}
+
+impl User {
+    /// Whether a user is named without credentials.
+    pub fn is_assumed(&self) -> bool {
+        matches!(self, Self::LogIn(next) if next.by == Authentication::Assumed)
+    }
 }
 
 /// Whether the browser is to have a remember-me key.

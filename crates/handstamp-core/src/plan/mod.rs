@@ -13,7 +13,7 @@ pub use intent::{
     Activity, Change, Cookies, Extent, Fate, Held, Intent, Outgoing, Remember, Renew, Replace,
     Reply, Save, Scope, Source, Sweep, Tombstone, User,
 };
-pub use step::{Fence, Notice, Plan, Refusal, Step, Then, Update};
+pub use step::{Fence, Notice, Plan, Pointer, Refusal, Retention, Step, Then, Update};
 
 /// What the rules answer.
 pub type Decision = Result<Plan, Need>;

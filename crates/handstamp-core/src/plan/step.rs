@@ -8,7 +8,9 @@ use crate::{
     id::Handle,
     incident::{Report, Summary},
     life::Absence,
+    login::Owner,
     record::Record,
+    time::Millis,
 };
 
 /// Steps to take in order, and what follows them.
@@ -25,6 +27,8 @@ pub enum Step {
     Create(Handle, Record, Bytes),
     /// Change a record.
     Update(Update),
+    /// Add or change a pointer. If another request has done so first, the intent is decided again.
+    Point(Box<Pointer>),
     /// Remove a record.
     Delete(Handle),
     /// Take all of these steps. If one fails, delete the records that the others have created.
@@ -61,6 +65,64 @@ pub struct Update {
     pub data: Option<Bytes>,
     /// Whether it needs the lock.
     pub fence: Fence,
+}
+
+/// When a record may leave the store.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Retention {
+    /// From when garbage collection may take it.
+    pub collectable: Millis,
+    /// When a store whose records expire by themselves drops it.
+    pub expires: Millis,
+    /// From when it may drop off its list.
+    pub listed_until: Millis,
+}
+
+impl Retention {
+    /// For a record that simply lasts until this moment.
+    pub fn until(end: Millis) -> Self {
+        Self {
+            collectable: end,
+            expires: end,
+            listed_until: end,
+        }
+    }
+}
+
+/// A small record that is found by its name.
+pub struct Pointer {
+    /// The hash of its name.
+    pub handle: Handle,
+    /// The revision that it replaces, if it is there already.
+    pub revision: Option<u64>,
+    /// Where it leads.
+    pub target: Option<Handle>,
+    /// What else it says.
+    pub data: Bytes,
+    /// How long it stays.
+    pub retention: Retention,
+    /// The list that a new one is put on.
+    pub list: Option<Owner>,
+}
+
+impl Pointer {
+    /// A new one that says nothing else.
+    pub(crate) fn new(handle: Handle, target: Option<Handle>, retention: Retention) -> Self {
+        Self {
+            handle,
+            revision: None,
+            target,
+            data: Bytes::new(),
+            retention,
+            list: None,
+        }
+    }
+}
+
+impl From<Pointer> for Step {
+    fn from(pointer: Pointer) -> Self {
+        Self::Point(Box::new(pointer))
+    }
 }
 
 /// Whether an update needs the record's lock, and frees it.
@@ -151,7 +213,11 @@ impl Plan {
         let writes = |step: &Step| match step {
             Step::Together(steps) => steps.len(),
             Step::Run(_) => 2,
-            Step::Create(..) | Step::Update(..) | Step::Delete(_) | Step::SaveIncident(..) => 1,
+            Step::Create(..)
+            | Step::Update(..)
+            | Step::Point(_)
+            | Step::Delete(_)
+            | Step::SaveIncident(..) => 1,
             _ => 0,
         };
         self.steps.iter().map(writes).sum::<usize>() > 1

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::logins::{self, Login};
+use super::logins::{self, Login, Reach};
 use crate::{
     id::Handle,
     life::{Absence, Authentication, Client, Ending, Lifespan},
@@ -18,8 +18,20 @@ pub const MAX_PASSES: u8 = 8;
 /// its new session before it changes the record that is being ended, so the next pass finds that session.
 pub(super) fn sweep(sweep: &Sweep, facts: &Facts) -> Decision {
     let mut due = Vec::new();
+    let is_one = matches!(sweep.scope, Scope::Login(..) | Scope::Descent(_));
+    let reach = if is_one && sweep.why != Absence::Revoked {
+        Reach::Everywhere
+    } else {
+        Reach::Onward
+    };
     for login in logins::group(facts.list(sweep.list)?) {
-        due.extend(due_in(&login, sweep, facts.at()));
+        if !matches!(sweep.scope, Scope::Login(id, _) if !login.has(id)) {
+            due.extend(due_in(
+                &login.across(sweep.list, reach, facts)?,
+                sweep,
+                facts.at(),
+            ));
+        }
     }
     if due.is_empty() || sweep.passes >= MAX_PASSES {
         return Ok(Plan::done(Vec::new()));
@@ -41,7 +53,6 @@ fn due_in(login: &Login<'_>, sweep: &Sweep, at: Moment<'_>) -> Vec<Step> {
             sessions.retain(|(handle, _)| handle != own);
             keys.retain(|(_, key)| key.session != *own || key.started.is_some());
         }
-        Scope::Login(id, _) if !login.has(*id) => return Vec::new(),
         Scope::Login(_, Extent::Whole) => {}
         Scope::Login(_, Extent::OutdatedBy(old)) => {
             // A double click gives credentials twice, and the browser may keep either reply.

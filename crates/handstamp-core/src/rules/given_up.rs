@@ -93,7 +93,9 @@ pub(super) fn end_other_logins(
     let mut shown = logins(facts)?;
     if let Some(user) = session.user().filter(|_| !shown.is_empty()) {
         let own = logins::find(facts.list(list_of(user))?, session.login_id(handle));
-        shown.retain(|&(owner, login)| owner != user || !own.has(login));
+        let is_own =
+            |owner, login| login == session.login_id(handle) || (owner == user && own.has(login));
+        shown.retain(|&(owner, login)| !is_own(owner, login));
     }
     let end = |(user, login)| {
         let mut sweep = Sweep::login(list_of(user), login, Absence::LoggedOut);

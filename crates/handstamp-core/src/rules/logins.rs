@@ -2,10 +2,11 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::assumed::Bridge;
 use crate::{
     id::Handle,
     life::Authentication,
-    login::{LoginId, list_of},
+    login::{LoginId, Owner, list_of},
     plan::{Facts, Need},
     record::{KeyRecord, Record, SessionRecord},
     time::{Millis, Moment},
@@ -18,6 +19,7 @@ pub(super) struct Login<'a> {
     pub(super) sessions: Vec<(Handle, &'a SessionRecord)>,
     pub(super) keys: Vec<(Handle, &'a KeyRecord)>,
     links: Vec<LoginId>,
+    bridges: Vec<Bridge>,
 }
 
 pub(super) fn id_of(handle: Handle, record: &Record) -> Option<LoginId> {
@@ -40,6 +42,7 @@ fn links(handle: Handle, record: &Record) -> impl Iterator<Item = LoginId> {
     handles
         .map(LoginId::named_after)
         .chain(id_of(handle, record))
+        .chain(Bridge::of(handle, record).map(|bridge| bridge.login))
 }
 
 /// Sorts a user's list into logins.
@@ -55,9 +58,12 @@ pub(super) fn group(list: &[(Handle, Record)]) -> Vec<Login<'_>> {
         let mut due = vec![first];
         while let Some(index) = due.pop() {
             let (handle, record) = &list[index];
-            if std::mem::replace(&mut is_placed[index], true) || record.user().is_none() {
+            let bridge = Bridge::of(*handle, record);
+            let is_part = record.user().is_some() || bridge.is_some();
+            if std::mem::replace(&mut is_placed[index], true) || !is_part {
                 continue;
             }
+            login.bridges.extend(bridge);
             login
                 .sessions
                 .extend(record.as_session().map(|session| (*handle, session)));
@@ -83,6 +89,20 @@ pub(super) fn find(list: &[(Handle, Record)], id: LoginId) -> Login<'_> {
         .unwrap_or_default()
 }
 
+/// One of a user's logins, with the sessions in which it has acted as other users, or they as her.
+pub(super) fn whole<'a>(user: &str, id: LoginId, facts: &'a Facts) -> Result<Login<'a>, Need> {
+    let list = list_of(user);
+    find(facts.list(list)?, id).across(list, Reach::Everywhere, facts)
+}
+
+/// Which of a login's parts on other lists count.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reach {
+    Everywhere,
+    /// Only those of a login that began on this list. A user has no say over one that merely acted as her.
+    Onward,
+}
+
 /// The login that a record is part of.
 pub(super) fn of_record<'a>(
     handle: Handle,
@@ -90,7 +110,7 @@ pub(super) fn of_record<'a>(
     facts: &'a Facts,
 ) -> Result<Login<'a>, Need> {
     Ok(match record.user().zip(id_of(handle, record)) {
-        Some((user, id)) => find(facts.list(list_of(user))?, id),
+        Some((user, id)) => whole(user, id, facts)?,
         None => Login::default(),
     })
 }
@@ -98,6 +118,33 @@ pub(super) fn of_record<'a>(
 impl<'a> Login<'a> {
     pub(super) fn has(&self, id: LoginId) -> bool {
         self.links.contains(&id)
+    }
+
+    /// Adds its parts on other lists than `own`.
+    pub(super) fn across(
+        mut self,
+        own: Owner,
+        reach: Reach,
+        facts: &'a Facts,
+    ) -> Result<Self, Need> {
+        let mut seen = vec![own];
+        while let Some(bridge) = self.bridges.pop() {
+            if seen.contains(&bridge.list) || (bridge.is_back && reach == Reach::Onward) {
+                continue;
+            }
+            seen.push(bridge.list);
+            let part = find(facts.list(bridge.list)?, bridge.login);
+            self.sessions.extend(part.sessions);
+            self.keys.extend(part.keys);
+            self.bridges.extend(part.bridges);
+        }
+        self.sessions.sort_by_key(|(handle, _)| *handle);
+        Ok(self)
+    }
+
+    /// The list of the user who logged in, if this part only acts as another.
+    pub(super) fn origin(&self) -> Option<Owner> {
+        Some(self.bridges.iter().find(|bridge| bridge.is_back)?.list)
     }
 
     /// Any of the names by which it is found.

@@ -96,7 +96,7 @@ pub(super) fn end_others(user: &str, held: Option<&Held>, facts: &Facts) -> Deci
         && session.user() == Some(user)
     {
         let id = session.login_id(handle);
-        let login = logins::find(facts.list(list_of(user))?, id);
+        let login = logins::whole(user, id, facts)?;
         if let Some((left, held)) = session.replaced.zip(held) {
             return Ok(end_others_from_leftover(held, left, &login, sweep, at));
         }

@@ -3,18 +3,20 @@
 use bytes::Bytes;
 
 use super::{
+    assumed::Bridge,
     binding, cap, given_up, logins,
     remember::{self, KeyChange},
     write,
 };
 use crate::{
     data::Data,
-    life::{Absence, Authentication, OwnLimits},
+    id::Handle,
+    life::{Absence, OwnLimits},
     lifecycle::Generations,
     login::{LoginId, list_of},
     plan::{
         Decision, Extent, Facts, Fence, Held, Intent, Need, Notice, Outgoing, Phase, Plan, Refusal,
-        Remember, Replace, Save, Scope, Source, Step, Sweep, User,
+        Remember, Replace, Retention, Save, Scope, Source, Step, Sweep, User,
     },
     record::{Replacement, SessionRecord},
 };
@@ -73,18 +75,15 @@ pub(super) fn save(save: &Save, facts: &Facts) -> Decision {
 /// Whether a leftover may be replaced again, as by the second click of a double click. Its user carries over only
 /// while the login is live, and for `Replace::Yes` only while no browser is known to have got a successor.
 fn may_replace_again(save: &Save, old: Old<'_>, facts: &Facts) -> Result<bool, Need> {
-    let (Some(user), User::AsIs) = (old.session.user(), &save.change.user) else {
+    let goes_on_as_is = save.change.user == User::AsIs || save.change.user.is_assumed();
+    let Some(user) = old.session.user().filter(|_| goes_on_as_is) else {
         return Ok(save.change.replace != Replace::No);
     };
     // The user may have logged in again because this ID was stolen, so it must not lead to a new session.
     if old.session.replaced.is_some_and(|left| left.by_login) {
         return Ok(false);
     }
-    let login = logins::find(
-        facts.list(list_of(user))?,
-        old.session.login_id(old.held.handle),
-    );
-
+    let login = logins::whole(user, old.session.login_id(old.held.handle), facts)?;
     let goes_on = login
         .successors(old.held.handle)
         .any(|next| next.is_live(facts.at()));
@@ -109,7 +108,7 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
         facts,
     )?;
     let issued = remember::apply(key, &mut session, handle, facts)?;
-    let mut cleanup = old.map_or(Vec::new(), |old| leave(save, old, &session));
+    let mut cleanup = old.map_or(Ok(Vec::new()), |old| leave(save, old, &session, facts))?;
     let mut own = vec![session.login_id(handle)];
     if key != KeyChange::Leave {
         for (login, end) in given_up::end_other_logins(&session, handle, facts)? {
@@ -150,6 +149,9 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
         together.push(make_leftover(save, old, &session, facts)?);
     }
     let mut steps = Vec::from_iter(binding::follow(&session, facts)?);
+    if let Some(old) = old.filter(|_| save.change.user.is_assumed()) {
+        steps.extend(bridges(old, (handle, &session), facts)?);
+    }
     steps.extend([
         Step::Together(together),
         Step::SendId(Outgoing::Set {
@@ -171,8 +173,7 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
 fn successor(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Result<SessionRecord, Need> {
     // A new user does not inherit the previous user's limits. Limits do carry over from an anonymous session, as on
     // a kiosk, and when an admin acts as another user.
-    let is_assumed =
-        matches!(&save.change.user, User::LogIn(next) if next.by == Authentication::Assumed);
+    let is_assumed = save.change.user.is_assumed();
     let stays = |old: &Old<'_>| match &save.change.user {
         User::LogIn(next) => is_assumed || !write::follows_another(old.session, &next.user),
         User::AsIs | User::Nobody => true,
@@ -193,15 +194,17 @@ fn successor(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Result<Session
     let Some((old, user)) = old.zip(session.user()) else {
         return Ok(session);
     };
-    if old.session.user() != Some(user) {
+    let is_same = old.session.user() == Some(user);
+    if !(is_same || (is_assumed && old.session.user().is_some())) {
         session.joined = first_click(old, user, facts)?;
-        if is_assumed && old.session.user().is_some() {
-            session.life.deadline = session.life.deadline.min(old.session.life.deadline);
-        }
         return Ok(session);
     }
     session.joined = Some(old.session.login_id(old.held.handle));
     session.delivery = Some(Generations::first_to_follow(facts.now));
+    if !is_same {
+        session.life.deadline = session.life.deadline.min(old.session.life.deadline);
+        return Ok(session);
+    }
     session.key = old.session.key;
     session.key_use = old.session.key_use;
     // Only a login with credentials restarts the absolute limit.
@@ -221,6 +224,40 @@ fn successor(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Result<Session
             .min(own.unwrap_or(old.session.life.deadline));
     }
     Ok(session)
+}
+
+/// Joins the list of an assumed user to that of the user who logged in.
+fn bridges(
+    old: Old<'_>,
+    (handle, new): (Handle, &SessionRecord),
+    facts: &Facts,
+) -> Result<Vec<Step>, Need> {
+    let Some((from, to)) = old.session.user().map(list_of).zip(new.user().map(list_of)) else {
+        return Ok(Vec::new());
+    };
+    let login = new.login_id(handle);
+    let origin = logins::find(facts.list(from)?, login)
+        .origin()
+        .unwrap_or(from);
+    let end = new.key.map_or(new.life.deadline, |_| {
+        binding::needed_until(new, facts.at())
+    });
+    let build = |(on, list, is_back)| {
+        Bridge {
+            login,
+            list,
+            is_back,
+        }
+        .build(on, handle, Retention::until(end))
+    };
+    let both = [(origin, to, false), (to, origin, true)].map(build);
+    let mut steps = Vec::new();
+    for pointer in both.into_iter().filter(|_| to != origin) {
+        if facts.entry(pointer.handle)?.is_none() {
+            steps.push(pointer.into());
+        }
+    }
+    Ok(steps)
 }
 
 /// The login that an earlier click on the same form has begun. Both clicks are one login.
@@ -271,22 +308,27 @@ fn make_leftover(
 }
 
 /// What becomes of the old session's login.
-fn leave(save: &Save, old: Old<'_>, new: &SessionRecord) -> Vec<Step> {
+fn leave(save: &Save, old: Old<'_>, new: &SessionRecord, facts: &Facts) -> Result<Vec<Step>, Need> {
     let handle = old.held.handle;
     let Some(user) = old.session.user() else {
         // An anonymous session is never evidence of theft, so it can be deleted at once.
         let deletes = save.change.replace == Replace::RegenerateAndDelete;
-        return deletes
-            .then_some(Step::Delete(handle))
-            .into_iter()
-            .collect();
+        return Ok(Vec::from_iter(deletes.then_some(Step::Delete(handle))));
     };
     let login = old.session.login_id(handle);
     let mut sweep = Sweep::login(list_of(user), login, Absence::LoggedOut);
     match &save.change.user {
-        User::AsIs => return Vec::new(),
+        User::AsIs => return Ok(Vec::new()),
+        // The caller has given no password, so the keys stay as evidence.
+        next if next.is_assumed() => {
+            let login = logins::whole(user, login, facts)?;
+            return Ok(remember::retire_keys(&login, None, facts.at()));
+        }
         User::Nobody => {}
-        User::LogIn(next) if next.user != user => sweep.spare.push(handle),
+        User::LogIn(next) if next.user != user => {
+            let own = [handle, save.seed.first_id().handle()];
+            sweep.spare.extend(own.into_iter().chain(new.key));
+        }
         User::LogIn(_) => {
             // An earlier successor stays only if it is the first click of this same login.
             let was_taken = old.session.replaced.is_some_and(|left| !left.by_login);
@@ -299,5 +341,5 @@ fn leave(save: &Save, old: Old<'_>, new: &SessionRecord) -> Vec<Step> {
             sweep.spare.extend([handle].into_iter().chain(new.key));
         }
     }
-    vec![Step::run(sweep)]
+    Ok(vec![Step::run(sweep)])
 }

@@ -1,32 +1,13 @@
 //! How long records stay in the store, and which make way when it is full.
 
+pub use crate::plan::Retention;
 use crate::{
     data::Data,
     record::Record,
-    time::{Millis, Moment, Timing},
+    time::{Moment, Timing},
 };
 
-/// When a record may leave the store.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Retention {
-    /// From when garbage collection may take it.
-    pub collectable: Millis,
-    /// When a store whose records expire by themselves drops it.
-    pub expires: Millis,
-    /// From when it may drop off its list.
-    pub listed_until: Millis,
-}
-
 impl Retention {
-    /// For a record that simply lasts until this moment.
-    pub fn until(end: Millis) -> Self {
-        Self {
-            collectable: end,
-            expires: end,
-            listed_until: end,
-        }
-    }
-
     /// For a session or a key. Leftovers and tombstones stay a while, so that their use is explained.
     pub fn of(record: &Record, timing: &Timing) -> Self {
         match record {

@@ -4,7 +4,6 @@
 use super::logins::{self, Login};
 use crate::{
     id::Handle,
-    login::list_of,
     plan::{Facts, Fate, Intent, Need, Step},
     record::SessionRecord,
     time::Millis,
@@ -20,7 +19,7 @@ pub(super) fn end(
         return Ok(Vec::new());
     };
     let at = facts.at();
-    let login = logins::find(facts.list(list_of(user))?, session.login_id(handle));
+    let login = logins::whole(user, session.login_id(handle), facts)?;
     let is_rival = |other: Handle| {
         parted(&login, handle, other).is_some_and(|since| at.arrived >= at.graces_after(since, 2))
     };

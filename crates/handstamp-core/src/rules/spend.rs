@@ -71,7 +71,7 @@ pub(super) fn start(
     };
     // A slow upload may be older than the session that has replaced the key's, and must not end it.
     if facts.caller.is_upload() && record.started.is_some() {
-        let login = logins::find(facts.list(list_of(user))?, login_id);
+        let login = logins::whole(user, login_id, facts)?;
         if login
             .successors(record.session)
             .any(|next| next.is_live(at))
@@ -127,7 +127,7 @@ pub(super) fn start(
         ..SessionRecord::new(secret, facts.caller.client.clone(), record.limits, at)
     };
     // The list is read before the key changes, so that it holds no session from a later restore.
-    let login = logins::find(facts.list(list_of(user))?, login_id);
+    let login = logins::whole(user, login_id, facts)?;
     let later = login.descent(&[new]);
     let is_earlier = |(other, session): &&(Handle, &SessionRecord)| {
         session.life.ended.is_none() && !later.contains(other)

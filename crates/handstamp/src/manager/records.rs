@@ -7,7 +7,7 @@ use handstamp_core::{
     format::FormatError,
     incident,
     login::list_of,
-    plan::Entry,
+    plan::{Entry, Pointer},
     record::Record,
     rules::retention::{Retention, has_priority},
     time::Millis,
@@ -149,6 +149,17 @@ impl Manager {
             Record::Incident(_) => Some(incident::list()),
             record => record.user().map(list_of),
         };
+        self.create_on(owner, handle, record, data, retention).await
+    }
+
+    async fn create_on(
+        &self,
+        owner: Option<Owner>,
+        handle: Handle,
+        record: &Record,
+        data: Bytes,
+        retention: Retention,
+    ) -> Result<Option<u64>, Error> {
         let listing = owner.map(|owner| Listing {
             owner,
             ttl: self.ttl(retention.listed_until),
@@ -163,6 +174,37 @@ impl Manager {
             .with_room(|| has_priority(record, Some(&data)), create)
             .await?;
         Ok(created.then_some(write.revision))
+    }
+
+    /// Adds or changes a pointer, and returns it as it is stored. `None` if another request came first.
+    pub(super) async fn point(&self, pointer: Pointer) -> Result<Option<Entry>, Error> {
+        let Pointer {
+            handle,
+            data,
+            retention,
+            ..
+        } = pointer;
+        let record = Record::Pointer(pointer.target);
+        let revision = match pointer.revision {
+            None => {
+                self.create_on(pointer.list, handle, &record, data.clone(), retention)
+                    .await?
+            }
+            Some(expected) => {
+                let write = self.write_of(&record, Some(data.clone()), retention);
+                let revision = write.revision;
+                let update = self.call("update", |store| {
+                    store.update(handle, expected, write, None)
+                });
+                matches!(update.await?, Updated::Done).then_some(revision)
+            }
+        };
+        let record = Ok(record);
+        Ok(revision.map(|revision| Entry {
+            revision,
+            record,
+            data,
+        }))
     }
 
     /// Changes a record, if it still has the revision that comes with its handle.

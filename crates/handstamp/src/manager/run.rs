@@ -253,6 +253,14 @@ impl Run {
                         None => self.facts.forget(handle),
                     }
                 }
+                Step::Point(pointer) => {
+                    let handle = pointer.handle;
+                    let Some(entry) = self.manager.point(*pointer).await? else {
+                        self.facts.forget(handle);
+                        return Ok(Progress::Overtaken);
+                    };
+                    self.facts.learn_change(handle, Some(entry));
+                }
                 Step::Delete(handle) => self.delete(handle).await?,
                 Step::Together(steps) => return self.take_together(steps).await,
                 Step::Run(intent) => {
