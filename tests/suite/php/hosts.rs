@@ -84,6 +84,8 @@ async fn workers_stay_on_one_database_when_its_files_are_removed() {
         run(Command::new("sh")
             .args(["-c", &format!("rm -r ./{doomed}")])
             .current_dir(&folder));
+        // A worker trusts its log for 10 ms after it has last looked, and a request in that time may get 503.
+        pause(20).await;
         let first: u32 = user.php(COUNT).await.parse().unwrap();
         for count in first + 1..first + 12 {
             assert_eq!(user.php(COUNT).await, count.to_string(), "without {doomed}");
