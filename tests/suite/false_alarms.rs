@@ -431,3 +431,24 @@ async fn a_renewal_and_a_restore_cost_a_few_writes(backend: Backend) {
     user.ok("POST /set?k=a&v=1").await;
     assert_eq!(story.calls(), ["lock", "update"]);
 }
+
+#[tokio::test]
+async fn a_restored_id_that_was_not_checked_is_not_sent() {
+    for is_saved in [true, false] {
+        let story = Story::on(Backend::Memory).await;
+        let ann = story.remembered().await.restarted();
+        let request = axum::http::Request::get("/").header("cookie", ann.cookie_header());
+        let slow = (story.manager).visit(&request.body(()).unwrap().into_parts().0, None);
+        assert_eq!(slow.session().await.unwrap().user(), Some("ann"));
+        story
+            .store
+            .down
+            .store(true, std::sync::atomic::Ordering::SeqCst);
+        if is_saved {
+            slow.save().await.unwrap();
+        }
+        let mut headers = axum::http::HeaderMap::new();
+        slow.finish(&mut headers);
+        assert_eq!(headers.get("set-cookie"), None);
+    }
+}

@@ -56,7 +56,7 @@ static bool answer_binding(void)
     const char *query = SG(request_info).query_string;
     zval answer;
     ZVAL_NULL(&answer);
-    if (!query || !strstr(query, "handstamp-re") || !hs_is_web() || !hs_is_on("handstamp.bind_to_device")) {
+    if (!query || !strstr(query, "handstamp-re") || !hs_is_web() || hs_is_switched("handstamp.bind_to_device", false)) {
         return false;
     }
     hs_load_server_variables();

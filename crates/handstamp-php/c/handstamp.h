@@ -115,7 +115,7 @@ extern const ps_module hs_save_handler;
 void hs_handler_reset(void);
 
 /* protection.c. The obstacle is NULL if the app can be guarded. */
-bool hs_is_on(const char *name);
+bool hs_is_switched(const char *name, bool on);
 bool hs_guard_is_on(void);
 const char *hs_guard_obstacle(void);
 void hs_protection_note_start(void);

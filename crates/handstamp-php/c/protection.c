@@ -17,15 +17,14 @@ static const char *ini(const char *name)
     return value ? value : "";
 }
 
-bool hs_is_on(const char *name)
+bool hs_is_switched(const char *name, bool on)
 {
-    const char *value = ini(name);
-    return strcasecmp(value, "on") == 0 || strcasecmp(value, "yes") == 0 || strcasecmp(value, "true") == 0 || atoi(value);
+    return handstamp_is_switched(hs_ini(HS_TEXT(name)), on);
 }
 
 bool hs_guard_is_on(void)
 {
-    return hs_is_on("handstamp.guard_handlers") && hs_is_web();
+    return !hs_is_switched("handstamp.guard_handlers", false) && hs_is_web();
 }
 
 /* Another handler's save path would be misread: memcached's looks like the address of a Redis. */
@@ -45,7 +44,7 @@ const char *hs_guard_obstacle(void)
     return !PS(use_cookies)                                ? "the app sends its session cookie itself (session.use_cookies=0)"
         : !PS(use_only_cookies)                            ? "the app takes session IDs from URLs (session.use_only_cookies=0)"
         : PS(gc_maxlifetime) <= 0                          ? "the app has no idle limit (session.gc_maxlifetime=0)"
-        : hs_is_on("handstamp.dangerous_open_by_session_id") ? "handstamp.dangerous_open_by_session_id is on"
+        : hs_is_switched("handstamp.dangerous_open_by_session_id", true) ? "handstamp.dangerous_open_by_session_id is on"
         : !has_store()                                     ? "the guard has no store (set handstamp.store)"
                                                            : NULL;
 }

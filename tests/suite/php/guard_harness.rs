@@ -105,3 +105,23 @@ impl Browser {
         copy
     }
 }
+
+/// Runs each of these `async fn(App)` with our handler and under the guard. They must serve it with [`ON`].
+macro_rules! on_both_protocols {
+    ($($test:ident),* $(,)?) => {
+        $(mod $test {
+            use crate::php::guard_harness::{App, OWN};
+
+            #[tokio::test]
+            async fn handler() {
+                super::$test(App::new("")).await;
+            }
+
+            #[tokio::test]
+            async fn guard() {
+                super::$test(App::new(OWN)).await;
+            }
+        })*
+    };
+}
+pub(super) use on_both_protocols;

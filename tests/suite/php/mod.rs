@@ -15,4 +15,6 @@ mod logins;
 mod named;
 mod reentry;
 mod sessions;
+mod switches;
+mod ways_round;
 mod workers;

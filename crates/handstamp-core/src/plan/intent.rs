@@ -117,6 +117,8 @@ pub enum Source {
     Checked,
     /// It was made before the handler was done, so it must be checked again.
     Early,
+    /// The browser has it already, in this cookie or another. It must be checked again.
+    Known,
     /// It is sent in response to this remember-me key, and must be checked again.
     Key(Box<Id>),
 }

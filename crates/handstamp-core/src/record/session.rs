@@ -25,6 +25,7 @@ pub struct SessionRecord {
     /// The user, if any.
     pub identity: Option<Identity>,
     /// The login that it belongs to, or `None` if this session began it. See [`login_id`](Self::login_id).
+    /// Without a user, it is the bound login that this browser has lost the proofs for, if any.
     pub joined: Option<LoginId>,
     /// The last client that was written down.
     pub client: Client,

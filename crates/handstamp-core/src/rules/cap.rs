@@ -6,6 +6,7 @@ use crate::{
     life::{Absence, Authentication, Identity},
     login::{LoginId, list_of},
     plan::{Facts, Need, Step, Sweep},
+    record::SessionRecord,
     settings::AtCap,
 };
 
@@ -14,6 +15,7 @@ use crate::{
 pub(super) fn make_room(
     Identity { user, by, .. }: &Identity,
     own: &[LoginId],
+    replaced: Option<&SessionRecord>,
     facts: &Facts,
 ) -> Result<Option<Vec<Step>>, Need> {
     let Some((max, at_cap)) = facts
@@ -34,7 +36,7 @@ pub(super) fn make_room(
     others.retain(|login| has_session(login) || login.key_deadline(at).is_some());
     // A browser that has lost its binding must not be shut out by the login that it cannot use.
     let lost = match by {
-        Authentication::Credentials => given_up::unproven_logins(facts)?,
+        Authentication::Credentials => given_up::lost_logins(replaced, facts)?,
         _ => Vec::new(),
     };
     let is_live =

@@ -62,10 +62,15 @@ pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
     Ok(shown)
 }
 
-/// The logins of the request's own credentials that lack their proofs.
-pub(super) fn unproven_logins(facts: &Facts) -> Result<Vec<LoginId>, Need> {
+/// The logins for which this browser has no proof any more. The login page may have given it an anonymous session in
+/// place of such a login's cookie, so that session remembers the login.
+pub(super) fn lost_logins(
+    own: Option<&SessionRecord>,
+    facts: &Facts,
+) -> Result<Vec<LoginId>, Need> {
     let (at, limit) = (facts.at(), facts.settings.limits.cookies);
-    let mut logins = Vec::new();
+    let anonymous = own.filter(|own| own.identity.is_none());
+    let mut logins = Vec::from_iter(anonymous.and_then(|own| own.joined));
     for presented in [&facts.caller.ids, &facts.caller.keys] {
         for id in (presented.ids.iter().take(limit)).filter(|_| facts.settings.binding.is_some()) {
             let handle = id.handle();

@@ -24,6 +24,13 @@ pub(super) fn log_out(own: Option<Handle>, tombstone: Tombstone, facts: &Facts) 
         Some(handle) => facts.session(handle)?.map(|session| (handle, session)),
         None => None,
     };
+    let omits = tombstone == Tombstone::Omit;
+    let is_evidence = session.is_some_and(|(_, session)| may_expose_thief(session));
+    let told = if omits && is_evidence {
+        Absence::Unknown
+    } else {
+        why
+    };
     let mut logins = given_up::logins(facts)?;
     logins.extend(
         session.and_then(|(handle, session)| Some((session.user()?, session.login_id(handle)))),
@@ -33,16 +40,13 @@ pub(super) fn log_out(own: Option<Handle>, tombstone: Tombstone, facts: &Facts) 
     let mut steps = Vec::from_iter(
         (facts.caller.phase != Phase::Replied).then_some(Step::Run(Intent::WeighKeys)),
     );
-    steps.extend(
-        logins
-            .into_iter()
-            .map(|(user, id)| Step::run(Sweep::login(list_of(user), id, why))),
-    );
-    steps.extend(own.map(|handle| Step::Run(Intent::End(handle, Fate::Tombstone(why)))));
-    steps.extend(
-        own.filter(|_| tombstone == Tombstone::Omit)
-            .map(Step::Delete),
-    );
+    steps.extend(logins.into_iter().map(|(user, id)| {
+        let mut sweep = Sweep::login(list_of(user), id, why);
+        sweep.spare.extend(own.filter(|_| told != why));
+        Step::run(sweep)
+    }));
+    steps.extend(own.map(|handle| Step::Run(Intent::End(handle, Fate::Tombstone(told)))));
+    steps.extend(own.filter(|_| omits && !is_evidence).map(Step::Delete));
     // Clearing a leftover's cookie, or one that never came, could clear a later login's.
     let is_leftover = session.is_some_and(|(_, session)| session.replaced.is_some());
     let clear_if = |came| {
@@ -58,6 +62,14 @@ pub(super) fn log_out(own: Option<Handle>, tombstone: Tombstone, facts: &Facts) 
         Step::HoldNothing(Some(why)),
     ]);
     Ok(Plan::done(steps))
+}
+
+/// Whether the login has had other IDs, one of which its owner may still hold. Its tombstone then stays even after
+/// `destroy()`, and only passes for a missing record.
+fn may_expose_thief(session: &SessionRecord) -> bool {
+    let has_changed =
+        session.ids.current > 0 || session.joined.is_some() || session.replaced.is_some();
+    session.identity.is_some() && has_changed
 }
 
 /// Ends the login that has this handle, or that this session is part of.

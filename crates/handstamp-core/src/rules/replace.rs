@@ -117,7 +117,8 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
         }
     }
     if let User::LogIn(identity) = &save.change.user {
-        let Some(displaced) = cap::make_room(identity, &own, facts)? else {
+        let Some(displaced) = cap::make_room(identity, &own, old.map(|old| old.session), facts)?
+        else {
             return Ok(Plan::refuse(Vec::new(), Refusal::TooManyLogins));
         };
         cleanup.extend(displaced);
@@ -191,6 +192,9 @@ fn successor(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Result<Session
         User::Nobody => None,
     };
     session.predecessor = old.map(|old| old.held.handle);
+    if session.identity.is_none() {
+        session.joined = given_up::lost_logins(old.map(|old| old.session), facts)?.pop();
+    }
     let Some((old, user)) = old.zip(session.user()) else {
         return Ok(session);
     };

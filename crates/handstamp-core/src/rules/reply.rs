@@ -15,6 +15,17 @@ use crate::{
     time::Moment,
 };
 
+/// Whether it must not be sent without a check: other requests know its record, and may have superseded it.
+pub fn may_be_superseded(outgoing: &Outgoing) -> bool {
+    matches!(
+        outgoing,
+        Outgoing::Set {
+            source: Source::Known | Source::Key(_),
+            ..
+        }
+    )
+}
+
 fn is_unchecked(outgoing: &Outgoing) -> bool {
     matches!(outgoing, Outgoing::Set { source, .. } if *source != Source::Checked)
 }
@@ -27,7 +38,9 @@ pub fn is_due(
     renew: Renew,
     at: Moment<'_>,
 ) -> bool {
-    let Some(id) = &held.id else { return false };
+    let Some(id) = &held.id else {
+        return is_unchecked(&cookies.key);
+    };
     let renews = renewal::after_reply(session, held, renew, at) != Renewal::of(session);
     let is_owed = id.serial().generation < session.ids.current && cookies.id == Outgoing::Nothing;
     is_unchecked(&cookies.id)

@@ -79,7 +79,7 @@ pub(super) fn start(
             return Ok(Accepted::Plan(Plan::refuse(Vec::new(), Refusal::Ended)));
         }
     }
-    let Some(displaced) = cap::make_room(&record.identity, &[login_id], facts)? else {
+    let Some(displaced) = cap::make_room(&record.identity, &[login_id], None, facts)? else {
         return Ok(Accepted::Declined(Vec::new(), Absence::Displaced));
     };
     let number = record.next_number;

@@ -69,6 +69,14 @@ unsafe extern "C" fn handstamp_may_set(name: Slice, value: Slice, author: Author
     lend(catch_panic(check).unwrap_or_default())
 }
 
+/// Whether one of our switches has this position. An invalid value has neither, and fails the request that uses it.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn handstamp_is_switched(value: Slice, on: bool) -> bool {
+    // SAFETY: by this module's contract.
+    let value = unsafe { text(value) };
+    settings::switch(value.trim_ascii()) == Some(on)
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_save_path_set(author: Author) {
     catch_panic(|| match author {

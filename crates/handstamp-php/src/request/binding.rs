@@ -31,7 +31,7 @@ impl Request {
     /// Results in false if the request is not one of those after all.
     pub(crate) async fn answer_binding(&mut self) -> Done {
         let is_ours = settings::current("session.save_handler").eq_ignore_ascii_case("handstamp")
-            && !settings::is_on(&settings::current("handstamp.guard_handlers"));
+            && settings::switch(&settings::current("handstamp.guard_handlers")) == Some(false);
         let protector = if is_ours {
             Protector::Handler
         } else {

@@ -97,10 +97,10 @@ impl Ini {
             } else {
                 OnFailure::LeaveToHandler
             });
-        if self.is_on("handstamp.csrf_meta_tag") {
+        if self.switch("handstamp.csrf_meta_tag")? {
             csrf = csrf.meta_tag();
         }
-        if self.is_on("handstamp.csrf_keep_field") {
+        if self.switch("handstamp.csrf_keep_field")? {
             csrf = csrf.keep_field();
         }
         csrf = self.each("handstamp.sso_paths", csrf, Csrf::sso_route);
@@ -174,7 +174,7 @@ impl Ini {
             ];
             config = config.max_sessions_per_user(cap, self.choice("handstamp.at_cap", &choices)?);
         }
-        if self.is_on("handstamp.bind_to_device") {
+        if self.switch("handstamp.bind_to_device")? {
             let mut binding =
                 DeviceBinding::new().proof_life(self.seconds("handstamp.proof_life")?);
             let path = |name| Some(self.text(name)).filter(|path| !path.is_empty());
@@ -186,10 +186,10 @@ impl Ini {
             }
             config = config.bind_to_device(binding);
         }
-        if self.is_on("handstamp.fixed_deadline") {
+        if self.switch("handstamp.fixed_deadline")? {
             config = config.fixed_deadline();
         }
-        if self.is_on("session.safe_session_cookie") {
+        if self.switch("session.safe_session_cookie")? {
             config = config.clean_planted_cookies();
         }
         config = self.each("handstamp.origin", config, Config::origin);

@@ -1,6 +1,6 @@
 //! Keeps a script from undoing, through another setting, one that the operator has fixed.
 
-use super::ini::{FATAL_LEVELS, current, is_on, members, number};
+use super::ini::{FATAL_LEVELS, current, is_on, members, number, switch};
 use crate::facts;
 
 /// A setting that the operator may have fixed, and a test of whether its value protects anything.
@@ -9,7 +9,7 @@ type Anchor = (&'static str, fn(&str) -> bool);
 type Loosens = fn(&str, &str) -> bool;
 
 const CSRF: &[Anchor] = &[
-    ("session.csrf_protection", is_on),
+    ("session.csrf_protection", is_positive),
     ("handstamp.csrf_policy", |policy| {
         policy.eq_ignore_ascii_case("token")
     }),
@@ -17,15 +17,15 @@ const CSRF: &[Anchor] = &[
     ("handstamp.csrf_exempt", |_| true),
     ("handstamp.csrf_trusted_origins", |_| true),
 ];
-const RENEWAL: &[Anchor] = &[("session.regenerate_id", |every| value(every) > 0.0)];
+const RENEWAL: &[Anchor] = &[("session.regenerate_id", is_positive)];
 const THEFT: &[Anchor] = &[("handstamp.on_theft", |_| true)];
-const CAP: &[Anchor] = &[("handstamp.max_sessions_per_user", is_on)];
+const CAP: &[Anchor] = &[("handstamp.max_sessions_per_user", is_positive)];
 const STRICT: &[Anchor] = &[
     ("session.use_strict_mode", is_on),
     ("session.use_only_cookies", is_on),
 ];
 
-const RESTRICTED: [(&str, &[&[Anchor]], Loosens); 14] = [
+const RESTRICTED: [(&str, &[&[Anchor]], Loosens); 15] = [
     ("session.csrf_protection", &[CSRF], |old, new| {
         value(old) as i64 & !(value(new) as i64) != 0
     }),
@@ -50,6 +50,9 @@ const RESTRICTED: [(&str, &[&[Anchor]], Loosens); 14] = [
     ("handstamp.user_key", &[THEFT, CAP], |old, new| {
         !old.is_empty() && new != old
     }),
+    ("handstamp.app", &[THEFT, CAP], |old, new| {
+        !old.is_empty() && new != old
+    }),
     (
         "handstamp.dangerous_open_by_session_id",
         &[STRICT, RENEWAL, THEFT],
@@ -63,12 +66,16 @@ fn value(text: &str) -> f64 {
     number("", text).unwrap_or_default()
 }
 
+fn is_positive(text: &str) -> bool {
+    value(text) > 0.0
+}
+
 fn is_fatal(level: &str) -> bool {
     value(level) as i64 & FATAL_LEVELS != 0
 }
 
 fn turns_on(old: &str, new: &str) -> bool {
-    is_on(new) && !is_on(old)
+    switch(new) != Some(false) && switch(old) != Some(true)
 }
 
 fn adds(old: &str, new: &str) -> bool {
@@ -84,7 +91,7 @@ pub(crate) fn check(name: &str, new: &str) -> Result<(), String> {
     let holds =
         |(anchor, protects): &&Anchor| facts::is_fixed(anchor) && protects(&current(anchor));
     match anchors.iter().copied().flatten().find(holds) {
-        Some((anchor, _)) if loosens(&current(name), new.trim()) => Err(format!(
+        Some((anchor, _)) if loosens(&current(name), new.trim_ascii()) => Err(format!(
             "a script's change of {name} was refused, since it would loosen {anchor}, which the operator has fixed"
         )),
         _ => Ok(()),

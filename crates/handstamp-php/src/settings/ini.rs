@@ -7,7 +7,7 @@ use jiff::{Timestamp, civil::Date, tz::TimeZone};
 use crate::{facts::append_ini, failure::Failure};
 
 /// Every setting that a `Setup` depends on.
-const NAMES: [&str; 51] = [
+const NAMES: [&str; 53] = [
     "session.name",
     "session.cookie_lifetime",
     "session.cookie_path",
@@ -50,6 +50,8 @@ const NAMES: [&str; 51] = [
     "handstamp.trusted_proxies",
     "handstamp.dangerous_regenerate_renews",
     "handstamp.dangerous_open_by_session_id",
+    "handstamp.app",
+    "handstamp.guard_handlers",
     "handstamp.adopt_files",
     "handstamp.adopt_until",
     "handstamp.store",
@@ -77,14 +79,24 @@ pub(crate) struct Ini {
 pub(crate) fn current(name: &str) -> String {
     let mut value = Vec::new();
     append_ini(name, &mut value);
-    String::from_utf8_lossy(&value).trim().into()
+    String::from_utf8_lossy(value.trim_ascii()).into()
 }
 
+/// One of PHP's own switches, read as PHP does: any text is valid.
 pub(crate) fn is_on(text: &str) -> bool {
-    ["on", "yes", "true"]
-        .iter()
-        .any(|word| text.eq_ignore_ascii_case(word))
-        || text.parse().is_ok_and(|n: i64| n != 0)
+    let digits = text.strip_prefix(['+', '-']).unwrap_or(text);
+    let mut digits = digits.bytes().take_while(u8::is_ascii_digit);
+    switch(text).unwrap_or_else(|| digits.any(|digit| digit != b'0'))
+}
+
+/// One of our switches. `None` if the text means neither on nor off.
+pub(crate) fn switch(text: &str) -> Option<bool> {
+    let is_among = |words: &[&str]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
+    match text.parse::<i64>() {
+        Ok(number) => Some(number != 0),
+        _ if is_among(&["on", "yes", "true"]) => Some(true),
+        _ => is_among(&["", "off", "no", "false", "none"]).then_some(false),
+    }
 }
 
 pub(super) fn bad<T>(name: &str, value: &str, wanted: &str) -> Result<T, Failure> {
@@ -144,12 +156,17 @@ impl Ini {
         let mut values = NAMES.iter().zip(self.values.split(|&byte| byte == 0));
         values
             .find(|(known, _)| **known == name)
-            .map(|(_, value)| String::from_utf8_lossy(value).trim().into())
+            .map(|(_, value)| String::from_utf8_lossy(value.trim_ascii()).into())
             .unwrap_or_default()
     }
 
     pub(super) fn is_on(&self, name: &str) -> bool {
         is_on(&self.text(name))
+    }
+
+    pub(super) fn switch(&self, name: &str) -> Result<bool, Failure> {
+        let text = self.text(name);
+        switch(&text).map_or_else(|| bad(name, &text, "On or Off"), Ok)
     }
 
     pub(super) fn number(&self, name: &str) -> Result<f64, Failure> {

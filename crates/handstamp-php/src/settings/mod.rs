@@ -9,7 +9,7 @@ mod redact;
 mod setup;
 
 pub(crate) use config::UNFIT;
-pub(crate) use ini::{Ini, current, is_on, lease};
+pub(crate) use ini::{Ini, current, is_on, lease, switch};
 pub(crate) use place::{FilesFolder, Place, Setter, check_save_path};
 pub(crate) use redact::redact;
 pub(crate) use setup::Setup;

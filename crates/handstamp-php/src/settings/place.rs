@@ -138,6 +138,10 @@ impl Place {
             .map_err(Error::Store)?;
         let mut is_constant = *setter == Setter::Operator;
         let mut name = redact(save_path);
+        // This is not checked when the path is set, since it may be meant for phpredis.
+        for socket in url.sockets() {
+            resolve(socket.as_ref(), setter)?;
+        }
         for file in url.files() {
             is_constant &= file.starts_with('/');
             *file = resolve(file.as_ref(), setter)?;

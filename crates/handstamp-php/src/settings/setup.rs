@@ -7,7 +7,7 @@ use handstamp_core::rules::guard;
 use http::HeaderName;
 
 use super::{
-    ini::{Ini, bad, is_on},
+    ini::{Ini, bad, switch},
     place::{FilesFolder, Place},
 };
 use crate::{facts, failure::Failure};
@@ -35,20 +35,20 @@ pub(crate) struct Setup {
 
 impl Setup {
     pub(crate) fn new(ini: &Ini, place: Place, manager: Manager) -> Result<Self, Failure> {
-        let adopt = match ini.text("handstamp.adopt_files").as_str() {
-            "" | "0" => None,
-            on if is_on(on)
-                && (place.folder.is_none() || !ini.text("handstamp.store").is_empty()) =>
-            {
+        let folder = ini.text("handstamp.adopt_files");
+        let adopt = match switch(&folder) {
+            Some(false) => None,
+            Some(true) if place.folder.is_none() || !ini.text("handstamp.store").is_empty() => {
                 return bad(
                     "handstamp.adopt_files",
-                    on,
+                    &folder,
                     "the folder of the sess_* files",
                 );
             }
-            on if is_on(on) => place.folder.clone(),
-            folder => Some(FilesFolder::new(folder)),
+            Some(true) => place.folder.clone(),
+            None => Some(FilesFolder::new(&folder)),
         };
+        ini.switch("handstamp.guard_handlers")?;
         let start = manager.cookie().name().strip_suffix("-hs");
         let may_move = !place.is_constant && ini.store_label.is_none();
         let token = &manager.settings().csrf.name;
@@ -62,8 +62,8 @@ impl Setup {
             place,
             csrf: ini.csrf_values(),
             csrf_level: ini.csrf_level()?,
-            regenerate_renews: ini.is_on("handstamp.dangerous_regenerate_renews"),
-            open_by_name: ini.is_on("handstamp.dangerous_open_by_session_id"),
+            regenerate_renews: ini.switch("handstamp.dangerous_regenerate_renews")?,
+            open_by_name: ini.switch("handstamp.dangerous_open_by_session_id")?,
             referer_check: if ini.is_on("session.use_only_cookies") {
                 String::new()
             } else {

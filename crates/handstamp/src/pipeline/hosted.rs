@@ -159,7 +159,7 @@ impl Exchange {
             state.cookies.id = Outgoing::Set {
                 credential,
                 ends: None,
-                source: Source::Early,
+                source: Source::Known,
             };
         }
     }

@@ -65,8 +65,10 @@ impl Session {
     /// Whether the login is bound to its browser's device. Binding takes a moment, so this may still be
     /// false on the first page after a login.
     pub fn is_device_bound(&self) -> bool {
-        let record = self.record().filter(|record| record.user() == self.user());
-        let tie = record.and_then(|record| record.tie.as_ref());
+        // A session that PHP has opened by its own ID was not asked for a proof.
+        let open = (self.presence.open())
+            .filter(|open| open.held.id.is_some() && open.record.user() == self.user());
+        let tie = open.and_then(|open| open.record.tie.as_ref());
         self.visit.settings().binding.is_some() && tie.is_some_and(|tie| tie.is_confirmed())
     }
 

@@ -5,6 +5,7 @@ use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 use handstamp_core::{
     cache, carry, cookie,
     plan::{Cookies, Outgoing},
+    rules::reply,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
@@ -25,7 +26,8 @@ fn send_header(headers: &mut HeaderMap, name: &HeaderName, outgoing: &Outgoing) 
 }
 
 impl Visit {
-    /// Adds the cookies and caching headers to a reply. Changes that were not saved are given up.
+    /// Adds the cookies and caching headers to a reply. Changes that were not saved are given up, and so
+    /// are a restored session's cookies unless [`save`](Self::save) has checked them.
     pub fn finish(&self, headers: &mut HeaderMap) {
         self.close();
         let settings = self.settings();
@@ -34,6 +36,15 @@ impl Visit {
             headers
                 .entry(header::STRICT_TRANSPORT_SECURITY)
                 .or_insert_with(|| hsts.clone());
+        }
+        {
+            let Cookies { id, key } = &mut self.state().cookies;
+            for cookie in [id, key]
+                .into_iter()
+                .filter(|it| reply::may_be_superseded(it))
+            {
+                *cookie = Outgoing::Nothing;
+            }
         }
         if let Some(rules) = &settings.binding {
             self.ask_for_proof(rules, headers);

@@ -199,6 +199,16 @@ impl StoreUrl {
         }
     }
 
+    /// The paths of the sockets that it names, or of their folders.
+    pub fn sockets(&self) -> Vec<String> {
+        let hosts = (self.parameters.iter())
+            .filter(|(name, _)| name == "host")
+            .flat_map(|(_, list)| list.split(','))
+            .filter(|host| host.starts_with('/'));
+        let own = (self.scheme.ends_with("unix")).then(|| format!("/{}", self.path));
+        hosts.map(Into::into).chain(own).collect()
+    }
+
     /// The paths of the files that it names.
     pub fn files(&mut self) -> impl Iterator<Item = &mut String> {
         let is_sqlite = self.family() == "sqlite" && self.path != ":memory:";
