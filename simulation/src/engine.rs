@@ -235,14 +235,18 @@ impl<'a> Engine<'a> {
                 self.facts.forget(handle);
             }
             Step::Together(steps) => steps.into_iter().for_each(|step| self.take(step)),
-            Step::Run(intent) => self.run(intent),
+            Step::Run(intent) | Step::Try(intent) => self.run(intent),
             Step::SaveIncident(..) => self.raised_alarm = true,
             Step::Hold(held) => self.outcome.held = Some(held),
             Step::HoldNothing(_) => self.outcome.held = None,
             Step::SendId(outgoing) => self.outcome.cookies.id = outgoing,
             Step::SendKey(outgoing) => self.outcome.cookies.key = outgoing,
             // The small worlds have no rule that reads a pointer.
-            Step::Point(_) | Step::Tell(_) | Step::CountSession | Step::CountKey => {}
+            Step::Point(_)
+            | Step::CompleteLateLogin
+            | Step::Tell(_)
+            | Step::CountSession
+            | Step::CountKey => {}
         }
     }
 }

@@ -42,6 +42,15 @@ pub(crate) fn describe(session: &SessionInfo) -> Value {
     })
 }
 
+/// Describes these sessions, each with the PHP app that it belongs to.
+async fn with_apps(manager: &Manager, sessions: &[SessionInfo]) -> Result<Vec<Value>, Failure> {
+    let mut rows: Vec<_> = sessions.iter().map(describe).collect();
+    for (row, app) in rows.iter_mut().zip(manager.apps_of(sessions).await?) {
+        row["app"] = app.into();
+    }
+    Ok(rows)
+}
+
 fn not_active(handle: Handle) -> Failure {
     Failure::No(format!("no live session or login has the handle {handle}"))
 }
@@ -52,23 +61,18 @@ pub(crate) async fn run(manager: &Manager, command: &Sessions, output: Output) -
             return list(manager, user.as_deref(), *limit, output).await;
         }
         Sessions::Show { handle } => {
-            return Ok(output.item(&describe(
-                &manager.session(*handle).await?.ok_or(not_active(*handle))?,
-            ))?);
+            let session = manager.session(*handle).await?.ok_or(not_active(*handle))?;
+            return Ok(output.item(&with_apps(manager, &[session]).await?[0])?);
         }
         Sessions::Revoke { all: true, yes, .. } => {
             if !yes {
                 confirm()?;
             }
-            manager.bar_adoption(None).await?;
             manager.end_every_session().await?
         }
         Sessions::Revoke {
             user: Some(user), ..
-        } => {
-            manager.bar_adoption(Some(user)).await?;
-            manager.end_sessions_of(user).await?
-        }
+        } => manager.end_sessions_of(user).await?,
         Sessions::Revoke { handles, .. } => {
             let mut missed = Vec::new();
             for &handle in handles {
@@ -155,12 +159,18 @@ async fn list(
         .iter()
         .any(SessionInfo::is_device_bound)
         .then_some("bound");
-    let columns: Vec<_> = COLUMNS.into_iter().chain(bound).chain(area).collect();
-    output.list(
-        sessions.iter().map(describe).collect(),
-        &columns,
-        "No active sessions.",
-    )?;
+    let rows = with_apps(manager, &sessions).await?;
+    let app = rows
+        .iter()
+        .any(|row| !row["app"].is_null())
+        .then_some("app");
+    let columns: Vec<_> = COLUMNS
+        .into_iter()
+        .chain(bound)
+        .chain(area)
+        .chain(app)
+        .collect();
+    output.list(rows, &columns, "No active sessions.")?;
     if cut {
         eprintln!("handstamp: these are the {limit} most recently used; raise --limit for more");
     }

@@ -122,3 +122,20 @@ pub fn remember_keys(settings: &Settings, request: &Request) -> Presented {
         settings.limits.cookies,
     )
 }
+
+/// How many IDs the late cookie holds: the last reply's, and those of earlier scripts that may still be running.
+pub const LATE_IDS: usize = 3;
+
+/// The IDs in a request's late cookie, the newest first.
+pub fn late_ids(settings: &Settings, request: &Request) -> Vec<Id> {
+    let Some(app) = settings
+        .app
+        .as_ref()
+        .filter(|_| by_cookie(settings, request))
+    else {
+        return Vec::new();
+    };
+    let values = request.cookies(app.late_cookie.name());
+    let texts = values.flat_map(|value| value.split(|&byte| byte == b'.'));
+    texts.filter_map(Id::parse).take(LATE_IDS).collect()
+}

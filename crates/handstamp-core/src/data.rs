@@ -45,8 +45,9 @@ impl Changes {
     }
 }
 
-/// The key of a front's note. It is no UTF-8, so no app can name or list it, in any release.
+/// The keys of a front's note, and of the app's name. They are no UTF-8, so no app can name or list them, in any release.
 const NOTE: &[u8] = b"\xff";
+const APP: &[u8] = b"\xfe";
 
 type Pair<'a> = (&'a [u8], &'a [u8]);
 
@@ -174,6 +175,18 @@ impl Data {
     pub fn set_note(&mut self, note: Option<Vec<u8>>) {
         if self.note() != note.as_deref() {
             self.changed.insert(NOTE.into(), note);
+        }
+    }
+
+    /// The name of the app that the record belongs to, for an operator to read.
+    pub fn app(&self) -> Option<&str> {
+        str::from_utf8(self.value(APP)?).ok()
+    }
+
+    /// Sets that name. `None` leaves it as it is.
+    pub fn set_app(&mut self, name: Option<&str>) {
+        if let Some(name) = name.filter(|&name| self.app() != Some(name)) {
+            self.changed.insert(APP.into(), Some(name.into()));
         }
     }
 

@@ -5,6 +5,7 @@
 #[error("{0}")]
 pub struct ConfigError(String);
 
-pub(crate) fn invalid<T>(message: impl Into<String>) -> Result<T, ConfigError> {
+/// Fails with this message.
+pub fn invalid<T>(message: impl Into<String>) -> Result<T, ConfigError> {
     Err(ConfigError(message.into()))
 }

@@ -58,7 +58,7 @@ pub(crate) enum Purpose {
 
 /// A record's own random key.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Secret([u8; 32]);
+pub struct Secret(pub(crate) [u8; 32]);
 
 impl Secret {
     /// Wraps random bytes.

@@ -5,6 +5,7 @@
 //! rest of this one serves Handstamp's own fronts and changes with them.
 
 pub mod agent;
+pub mod app;
 pub mod binding;
 pub mod cache;
 pub mod carriers;

@@ -5,7 +5,14 @@ use std::time::Duration;
 use http::HeaderValue;
 
 use crate::{
-    binding, cache::Cache, carriers::Carriers, cookie::CookieOptions, csrf, site::Site,
+    app::{App, Label},
+    binding,
+    cache::Cache,
+    carriers::Carriers,
+    cookie::CookieOptions,
+    csrf,
+    id::Secret,
+    site::Site,
     time::Timing,
 };
 
@@ -85,4 +92,17 @@ pub struct Settings {
     pub variables: Vec<(String, String)>,
     pub carriers: Carriers,
     pub binding: Option<binding::BindingRules>,
+    pub app: Option<App>,
+}
+
+impl Settings {
+    /// Whether the record with this secret is another app's, and so counts as missing.
+    pub fn is_foreign(&self, secret: &Secret) -> bool {
+        (self.app.as_ref().zip(secret.app())).is_some_and(|(own, label)| own.label != label)
+    }
+
+    /// The label of a new record, which carries on the record with this secret, if any.
+    pub fn label_after(&self, earlier: Option<&Secret>) -> Option<Label> {
+        (self.app.as_ref().map(|app| app.label)).or_else(|| earlier?.app())
+    }
 }

@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 /// Each may use only those before it.
-const ORDER: &str = "serialized error time format id agent data life lifecycle login realm incident record header cache cookie binding \
+const ORDER: &str = "serialized error time format id agent data life lifecycle login realm incident header cache cookie app record binding \
                      site hosts carriers csrf settings request origin carry device html plan rules config";
 
 fn source(path: &Path) -> String {

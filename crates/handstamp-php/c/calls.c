@@ -5,10 +5,35 @@ static zif_handler php_start, php_regenerate, php_create_id, php_gc, php_reset, 
 static zif_handler php_write_close, php_commit, php_abort, php_decode;
 static zend_result (*php_begin_request)(INIT_FUNC_ARGS), (*php_end_request)(SHUTDOWN_FUNC_ARGS);
 
+/* Rust answers true if the script may see what was read, and false or an ID whose data must go if PHP is to start again. */
+static bool wants_restart(void)
+{
+    bool is_misled = PS(mod) == hs_call.guard && hs_call.stance == HS_MISLED;
+    bool asks = !is_misled && (hs_is_guarding() || hs_call.awaits_acceptance);
+    zval answer;
+    ZVAL_BOOL(&answer, !is_misled);
+    hs_call.awaits_acceptance = false;
+    if (asks) {
+        ZVAL_NULL(&answer);
+        hs_obey(handstamp_started(hs_user_in_data()), &answer);
+    }
+    if (Z_TYPE(answer) == IS_STRING) {
+        hs_guard_delete(Z_STR(answer));
+        zval_ptr_dtor_str(&answer);
+        ZVAL_FALSE(&answer);
+    }
+    if (Z_TYPE(answer) != IS_TRUE) {
+        /* Even a script that has been stopped has shutdown functions, which must not see the data. */
+        hs_empty_session();
+        php_session_flush(0);
+    }
+    return Z_TYPE(answer) == IS_FALSE;
+}
+
 /* Starts again for as long as Rust turns down what was read. */
 static void start_until_accepted(zend_string *preset, zval *result)
 {
-    while (Z_TYPE_P(result) == IS_TRUE && hs_guard_wants_restart()) {
+    while (Z_TYPE_P(result) == IS_TRUE && wants_restart()) {
         hs_replace_id(preset ? zend_string_copy(preset) : NULL);
         ZVAL_BOOL(result, php_session_start() == SUCCESS && PS(session_status) == php_session_active);
         if (hs_call.by == HS_BY_READ_ONLY_START) {
@@ -23,12 +48,12 @@ static void start_until_accepted(zend_string *preset, zval *result)
 static ZEND_NAMED_FUNCTION(start_now)
 {
     zend_string *preset = PS(id) ? zend_string_copy(PS(id)) : NULL;
-    hs_call.was_reached = hs_call.has_start_failed = false;
-    hs_call.id_source = preset ? HS_ID_SOURCE_PRESET : HS_ID_SOURCE_FOUND;
+    hs_call.was_reached = hs_call.has_start_failed = hs_call.awaits_acceptance = false;
+    hs_call.is_preset = preset != NULL;
     hs_guard_step_in();
     php_start(INTERNAL_FUNCTION_PARAM_PASSTHRU);
     start_until_accepted(preset, return_value);
-    hs_call.id_source = HS_ID_SOURCE_FOUND;
+    hs_call.is_preset = false;
     if (Z_TYPE_P(return_value) == IS_TRUE) {
         hs_protection_note_start();
     }
@@ -114,9 +139,7 @@ static ZEND_NAMED_FUNCTION(regenerate_now)
     bool deletes = ZEND_NUM_ARGS() && zend_is_true(ZEND_CALL_ARG(execute_data, 1));
     HsOldSession old = deletes ? HS_OLD_SESSION_DELETE : HS_OLD_SESSION_KEEP;
     php_regenerate(INTERNAL_FUNCTION_PARAM_PASSTHRU);
-    if (Z_TYPE_P(return_value) == IS_TRUE && PS(id) && hs_is_guarding()) {
-        hs_obey(handstamp_guard_regenerated(HS_BYTES(PS(id)), old), NULL);
-    } else if (Z_TYPE_P(return_value) == IS_TRUE && PS(id) && hs_call.was_reached) {
+    if (Z_TYPE_P(return_value) == IS_TRUE && PS(id) && (hs_is_guarding() || hs_call.was_reached)) {
         hs_obey(handstamp_regenerated(HS_BYTES(PS(id)), old), NULL);
     }
 }
@@ -163,7 +186,7 @@ static ZEND_NAMED_FUNCTION(create_id)
     if (Z_TYPE_P(return_value) == IS_STRING) {
         /* A save handler's create_sid is not the app asking for a new session. */
         HsMaker maker = PS(in_save_handler) ? HS_MAKER_PHP : HS_MAKER_SCRIPT;
-        hs_obey(handstamp_id_made(HS_BYTES(Z_STR_P(return_value)), maker), NULL);
+        hs_obey(handstamp_id_made(HS_BYTES(Z_STR_P(return_value)), maker, 0), NULL);
     }
 }
 

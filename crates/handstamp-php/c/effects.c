@@ -81,6 +81,7 @@ static void obey_with_text(const HsOrder *order, zval *result)
 static void obey(const HsOrder *order, zval *result)
 {
     switch (order->effect) {
+    case HS_EFFECT_AWAIT_ACCEPTANCE: hs_call.awaits_acceptance = true; break;
     case HS_EFFECT_FAIL_START: hs_call.has_start_failed = true; break;
     case HS_EFFECT_FAIL_EXIT: EG(exit_status) = 255; break;
     case HS_EFFECT_STOP:

@@ -34,6 +34,7 @@ HsStatus hs_status(void)
         .response_code = SG(sapi_headers).http_response_code,
         .headers_sent = SG(headers_sent),
         .is_web = hs_is_web(),
+        .uses_cookies = PS(use_cookies),
         .is_uploading = hs_noted.is_uploading,
         .has_open_basedir = PG(open_basedir) && *PG(open_basedir),
         .cookie_removal = hs_noted.cookie_removal,

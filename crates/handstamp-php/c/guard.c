@@ -1,5 +1,5 @@
 /* The guard: a save handler that stands in front of the app's own, under its name. It passes each call
- * on, once Rust has agreed. src/request/guard has the reasoning. */
+ * on, once Rust has agreed. The rules are in core's rules/app_id. */
 #include "handstamp.h"
 
 static const ps_module *behind;
@@ -21,12 +21,30 @@ static void admit(void)
     ZVAL_NULL(&answer);
     hs_call.stance = HS_BLOCKING;
     hs_load_server_variables();
-    hs_obey(handstamp_guard_open(PS(id) ? HS_BYTES(PS(id)) : HS_NONE, hs_access()), &answer);
+    hs_obey(handstamp_guard_open(PS(id) ? HS_BYTES(PS(id)) : HS_NONE, hs_opening()), &answer);
     if (Z_TYPE(answer) != IS_TRUE) {
         hs_replace_id(Z_TYPE(answer) == IS_STRING ? Z_STR(answer) : NULL);
         PS(send_cookie) = true;
     }
     hs_call.stance = Z_TYPE(answer) == IS_NULL ? HS_BLOCKING : HS_GUARDING;
+}
+
+/* Even where the guard stands aside, an ID whose session we have ended opens nothing. */
+static void let_pass(void)
+{
+    /* Our own handler then decides what an ID opens. */
+    bool opens_by_id = hs_call.was_opened && hs_is_switched("handstamp.dangerous_open_by_session_id", true);
+    if (!PS(id) || !hs_guard_has_store() || opens_by_id) {
+        return;
+    }
+    zval passes;
+    ZVAL_FALSE(&passes);
+    hs_load_server_variables();
+    hs_obey(handstamp_guard_pass(HS_BYTES(PS(id))), &passes);
+    if (Z_TYPE(passes) != IS_TRUE) {
+        hs_replace_id(NULL);
+        PS(send_cookie) = true;
+    }
 }
 
 static PS_OPEN_FUNC(guard)
@@ -41,9 +59,8 @@ static PS_OPEN_FUNC(guard)
         return FAILURE;
     }
     if (hs_guard_obstacle()) {
-        return SUCCESS;
-    }
-    if (hs_call.was_opened && !was_misled) {
+        let_pass();
+    } else if (hs_call.was_opened && !was_misled) {
         hs_call.stance = HS_WATCHING;
         watched_id = PS(id) ? zend_string_copy(PS(id)) : NULL;
     } else {
@@ -133,7 +150,7 @@ static bool may_write(zend_string *data)
     ZVAL_BOOL(&answer, hs_call.stance == HS_PASSING);
     /* session_regenerate_id() must not write under the old ID, since the script may have just stored a login. */
     if (hs_call.stance == HS_GUARDING && hs_call.by != HS_BY_REGENERATE) {
-        hs_obey(handstamp_guard_write(HS_BYTES(data), hs_current_user()), &answer);
+        hs_obey(handstamp_write(HS_BYTES(data), hs_current_user()), &answer);
     }
     return Z_TYPE(answer) == IS_TRUE;
 }
@@ -154,7 +171,7 @@ static PS_DESTROY_FUNC(guard)
     zval other;
     ZVAL_NULL(&other);
     if (hs_call.stance == HS_GUARDING) {
-        hs_obey(hs_call.by == HS_BY_REGENERATE ? handstamp_guard_regenerating() : handstamp_guard_destroy(hs_destruction()), &other);
+        hs_obey(hs_call.by == HS_BY_REGENERATE ? handstamp_guard_regenerating() : handstamp_destroy(hs_destruction()), &other);
     }
     zend_result result = is_shielded() ? SUCCESS : behind->s_destroy(mod_data, key);
     if (Z_TYPE(other) == IS_STRING) {
@@ -169,28 +186,9 @@ static PS_GC_FUNC(guard)
     return is_shielded() ? (*nrdels = 0) : behind->s_gc(mod_data, maxlifetime, nrdels);
 }
 
-bool hs_guard_wants_restart(void)
+void hs_guard_delete(zend_string *id)
 {
-    zval answer;
-    ZVAL_BOOL(&answer, hs_call.stance != HS_MISLED);
-    if (PS(mod) != &front || (hs_call.stance != HS_GUARDING && hs_call.stance != HS_MISLED)) {
-        return false;
-    }
-    if (hs_call.stance == HS_GUARDING) {
-        ZVAL_NULL(&answer);
-        hs_obey(handstamp_guard_started(hs_user_in_data()), &answer);
-    }
-    if (Z_TYPE(answer) == IS_STRING) {
-        behind->s_destroy(&PS(mod_data), Z_STR(answer));
-        zval_ptr_dtor_str(&answer);
-        ZVAL_FALSE(&answer);
-    }
-    if (Z_TYPE(answer) != IS_TRUE) {
-        /* Even a script that has been stopped has shutdown functions, which must not see the data. */
-        hs_empty_session();
-        php_session_flush(0);
-    }
-    return Z_TYPE(answer) == IS_FALSE;
+    behind->s_destroy(&PS(mod_data), id);
 }
 
 /* To note an upload's progress, PHP opens php.ini's handler without the guard, unless it has no ID.

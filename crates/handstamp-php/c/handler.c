@@ -70,7 +70,7 @@ static PS_READ_FUNC(handstamp)
     hs_call.was_reached = true;
     hs_call.stance = HS_PASSING;
     if (hs_call.by != HS_BY_CREATE_ID && !is_foreign(key) && hs_call.by != HS_BY_REGENERATE) {
-        hs_obey(handstamp_read(HS_BYTES(alias.id), HS_BYTES(alias.key), hs_call.id_source, hs_access()), &data);
+        hs_obey(handstamp_read(HS_BYTES(alias.id), HS_BYTES(alias.key), hs_opening()), &data);
     }
     hs_call.has_found_data = Z_STRLEN(data) > 0;
     *val = Z_STR(data);
@@ -103,11 +103,19 @@ static PS_GC_FUNC(handstamp)
 
 static PS_CREATE_SID_FUNC(handstamp)
 {
+    zval stamped;
+    ZVAL_NULL(&stamped);
     zend_string *id = php_session_create_id(mod_data);
+    /* A subclass that has not read through us may keep its sessions to itself, so its IDs must not pass for ours. */
+    size_t bits = PS(mod) == &hs_save_handler || hs_call.was_reached ? PS(sid_bits_per_character) : 0;
     if (id) {
-        hs_obey(handstamp_id_made(HS_BYTES(id), HS_MAKER_PHP), NULL);
+        hs_obey(handstamp_id_made(HS_BYTES(id), HS_MAKER_PHP, bits), &stamped);
     }
-    return id;
+    if (Z_TYPE(stamped) != IS_STRING) {
+        return id;
+    }
+    zend_string_release(id);
+    return Z_STR(stamped);
 }
 
 /* Where PHP makes an ID, this asks whether it is taken. */

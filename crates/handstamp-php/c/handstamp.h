@@ -21,6 +21,7 @@
 #endif
 
 #define HS_NONE ((HsSlice){NULL, 0})
+#define HS_UNKNOWN_USER ((HsUser){.sighting = HS_SIGHTING_UNKNOWN})
 #define HS_BYTES(string) ((HsSlice){ZSTR_VAL(string), ZSTR_LEN(string)})
 #define HS_TEXT(text) ((HsSlice){text, strlen(text)})
 
@@ -57,13 +58,14 @@ enum hs_stance {
 };
 extern struct hs_call {
     enum hs_caller by;
-    HsIdSource id_source;
+    /* Whether the start under way has its ID from session_id() or an earlier start. */
+    bool is_preset;
     /* The guard's module, once it has stepped in. */
     const ps_module *guard;
     enum hs_stance stance;
     /* Whether the last start has opened our own handler, has read from it, and has found data. */
     bool was_opened, was_reached, has_found_data;
-    bool has_start_failed;
+    bool has_start_failed, awaits_acceptance;
 } hs_call;
 typedef void hs_work(void *subject, zval *result);
 bool hs_is_in_step(void);
@@ -76,7 +78,7 @@ void hs_step_alone(enum hs_caller by, zif_handler function, zval *result);
 void hs_raise(int level, zend_string *message);
 void hs_empty_session(void);
 void hs_replace_id(zend_string *id);
-HsAccess hs_access(void);
+HsOpening hs_opening(void);
 HsDestruction hs_destruction(void);
 bool hs_is_guarding(void);
 void hs_step_reset(void);
@@ -99,8 +101,8 @@ void hs_effects_reset(void);
 /* user.c */
 void hs_user_start(void);
 void hs_user_reset(void);
-HsSlice hs_current_user(void);
-HsSlice hs_user_in_data(void);
+HsUser hs_current_user(void);
+HsUser hs_user_in_data(void);
 
 /* handover.c */
 void hs_keep_changes(HsSlice earlier);
@@ -117,6 +119,7 @@ void hs_handler_reset(void);
 /* protection.c. The obstacle is NULL if the app can be guarded. */
 bool hs_is_switched(const char *name, bool on);
 bool hs_guard_is_on(void);
+bool hs_guard_has_store(void);
 const char *hs_guard_obstacle(void);
 void hs_protection_note_start(void);
 void hs_protection_show(void);
@@ -125,7 +128,7 @@ void hs_protection_reset(void);
 /* guard.c */
 void hs_guard_step_in(void);
 void hs_guard_step_out(void);
-bool hs_guard_wants_restart(void);
+void hs_guard_delete(zend_string *id);
 void hs_guard_check_upload(void);
 void hs_guard_reset(void);
 

@@ -11,9 +11,9 @@ static zif_handler fastcgi_finish, litespeed_finish, apache_virtual;
 static bool headers_due, flushing;
 
 /* In the middle of a step, $_SESSION may be half filled, and would pass for a logout. */
-static HsSlice settled_user(void)
+static HsUser settled_user(void)
 {
-    return hs_is_in_step() ? HS_NONE : hs_current_user();
+    return hs_is_in_step() ? HS_UNKNOWN_USER : hs_current_user();
 }
 
 static bool is_cookie(const sapi_header_struct *header)
@@ -83,7 +83,7 @@ static void on_flush(void *context)
 }
 
 /* For the functions that go past our hooks. Each begins by emptying PHP's buffers, so we do that first. */
-static void send_all(HsOrders (*release)(HsSlice user))
+static void send_all(HsOrders (*release)(HsUser user))
 {
     if (hs_sapi.is_watched) {
         php_output_end_all();

@@ -28,7 +28,7 @@ bool hs_guard_is_on(void)
 }
 
 /* Another handler's save path would be misread: memcached's looks like the address of a Redis. */
-static bool has_store(void)
+bool hs_guard_has_store(void)
 {
     const char *handler = hs_noted.operators_handler;
     return *ini("handstamp.store") || strcasecmp(handler, "handstamp") == 0 || strcasecmp(handler, "files") == 0
@@ -45,7 +45,7 @@ const char *hs_guard_obstacle(void)
         : !PS(use_only_cookies)                            ? "the app takes session IDs from URLs (session.use_only_cookies=0)"
         : PS(gc_maxlifetime) <= 0                          ? "the app has no idle limit (session.gc_maxlifetime=0)"
         : hs_is_switched("handstamp.dangerous_open_by_session_id", true) ? "handstamp.dangerous_open_by_session_id is on"
-        : !has_store()                                     ? "the guard has no store (set handstamp.store)"
+        : !hs_guard_has_store()                            ? "the guard has no store (set handstamp.store)"
                                                            : NULL;
 }
 

@@ -7,7 +7,7 @@
 
 #include "zend_exceptions.h"
 
-struct hs_call hs_call = {.by = HS_BY_OTHER, .id_source = HS_ID_SOURCE_FOUND};
+struct hs_call hs_call = {.by = HS_BY_OTHER};
 static bool is_in_step;
 
 /* Our own errors wait for the end of the step, so that their handlers may use the session. */
@@ -116,7 +116,7 @@ void hs_replace_id(zend_string *id)
 /* PHP frees the request's strings itself. */
 void hs_step_reset(void)
 {
-    hs_call = (struct hs_call){.by = HS_BY_OTHER, .id_source = HS_ID_SOURCE_FOUND};
+    hs_call = (struct hs_call){.by = HS_BY_OTHER};
     is_in_step = false;
     waiting_count = 0;
 }
@@ -128,9 +128,13 @@ HsDestruction hs_destruction(void)
                                               : HS_DESTRUCTION_INCIDENTAL;
 }
 
-HsAccess hs_access(void)
+HsOpening hs_opening(void)
 {
-    return hs_call.by == HS_BY_READ_ONLY_START ? HS_ACCESS_READ : HS_ACCESS_WRITE;
+    return (HsOpening){
+        .is_writable = hs_call.by != HS_BY_READ_ONLY_START,
+        .is_preset = hs_call.is_preset,
+        .is_wrapped = hs_call.by == HS_BY_START || hs_call.by == HS_BY_READ_ONLY_START,
+    };
 }
 
 bool hs_is_guarding(void)

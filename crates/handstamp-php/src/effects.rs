@@ -8,6 +8,8 @@ pub(crate) enum Effect {
     ReturnJson,
     SetId,
     SetUrlId,
+    /// Has C tell us the user in the data that our handler has read, before the script sees it.
+    AwaitAcceptance,
     /// Makes `session_start()` return false.
     FailStart,
     /// Makes a command-line script exit with 255, once it ends.

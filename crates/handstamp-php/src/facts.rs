@@ -7,6 +7,8 @@ use std::{
     ops::Range,
 };
 
+use handstamp_core::rules::app_id::state::Protocol;
+
 /// Bytes that the other side owns.
 #[repr(C)]
 #[derive(Clone, Copy)]
@@ -52,6 +54,7 @@ pub(crate) struct Status {
     pub(crate) response_code: i32,
     pub(crate) headers_sent: bool,
     pub(crate) is_web: bool,
+    pub(crate) uses_cookies: bool,
     /// Whether PHP is parsing an upload, and so opens a session only to note the progress.
     pub(crate) is_uploading: bool,
     pub(crate) has_open_basedir: bool,
@@ -68,13 +71,6 @@ pub(crate) struct Protection {
     is_by_guard: bool,
     /// Why they are not, if so.
     obstacle: Slice,
-}
-
-/// What stands between a request and its session's data.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Protector {
-    Handler,
-    Guard,
 }
 
 // SAFETY: the C compiler checks the definitions against these, and none can bail out.
@@ -119,14 +115,14 @@ pub(crate) fn operators_save_path() -> String {
 }
 
 /// What protects this request's sessions, or why nothing does.
-pub(crate) fn protector() -> Result<Protector, String> {
+pub(crate) fn protocol() -> Result<Protocol, String> {
     // SAFETY: it only reads PHP's globals.
     let protection = unsafe { hs_protection() };
     // SAFETY: the obstacle is a constant of C's.
     match unsafe { protection.obstacle.get() } {
         Some(obstacle) => Err(text(obstacle)),
-        None if protection.is_by_guard => Ok(Protector::Guard),
-        None => Ok(Protector::Handler),
+        None if protection.is_by_guard => Ok(Protocol::Guard),
+        None => Ok(Protocol::Handler),
     }
 }
 

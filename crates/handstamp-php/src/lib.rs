@@ -13,14 +13,13 @@
 //! | `settings` | from INI settings to a configuration and a store |
 //! | `failure`, `effects` | what goes wrong, and what C is asked to do |
 //! | `facts` | what C is asked about |
-//! | `log`, `rare` | lines for PHP's log, and keeping rare work out of the usual path |
+//! | `log` | lines for PHP's log |
 
 mod boundary;
 mod effects;
 mod facts;
 mod failure;
 mod log;
-mod rare;
 mod request;
 mod settings;
 mod worker;

@@ -1,5 +1,7 @@
 //! What a worker keeps between requests: its runtime, its open stores, and a thread that looks after them.
 
+use handstamp::pipeline::rarely;
+use handstamp_core::rules::app_id::state::Protocol;
 use std::{
     cell::RefCell,
     collections::HashMap,
@@ -15,10 +17,9 @@ use handstamp::{Config, Manager, store::StoreUrl};
 use tokio::runtime::Runtime;
 
 use crate::{
-    facts::{self, Protector},
+    facts,
     failure::Failure,
     log,
-    rare::rarely,
     settings::{self, Ini, Place, Setter, Setup},
 };
 
@@ -35,7 +36,7 @@ type Stores = Arc<Mutex<HashMap<(StoreUrl, [String; 2]), Manager>>>;
 /// What chooses a setup beside the INI settings.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Asker {
-    pub(crate) protector: Protector,
+    pub(crate) protocol: Protocol,
     /// What PHP has passed to `open`.
     pub(crate) passed_path: Option<String>,
     pub(crate) https: bool,
@@ -169,7 +170,7 @@ impl Worker {
         let (ini, place) = &key;
         let config = ini.config()?;
         let store = rarely(|| self.store(ini, &place.url, config.clone())).await?;
-        let setup = Rc::new(Setup::new(ini, place.clone(), store.with_config(config)?)?);
+        let setup = Rc::new(Setup::new(ini, place.clone(), &store, config)?);
         let mut setups = self.setups.borrow_mut();
         if setups.len() >= MAX_KEPT {
             setups.clear();

@@ -3,8 +3,8 @@
 /**
  * The Handstamp extension's constants and functions, for editors and static analysers. Do not include it.
  *
- * The extension also gives session_destroy() a parameter, `bool $delete_now = false`. With true, no record
- * is kept that the session has ended. If the store fails in any function, a web request ends with 503.
+ * The extension also gives session_destroy() a parameter, `bool $delete_now = false`. With true, a later
+ * request is not told that the session has ended. If the store fails in any function, a web request ends with 503.
  */
 
 /** The request failed the CSRF check. This is the only status that is falsy. */

@@ -1,6 +1,7 @@
 //! Randomness, straight from the operating system so that forked processes never repeat it.
 
 use handstamp_core::{
+    app::Label,
     id::{Secret, Seed},
     plan::Randomness,
 };
@@ -13,9 +14,9 @@ pub(crate) fn bytes<const N: usize>() -> Result<[u8; N], Error> {
     Ok(bytes)
 }
 
-pub(crate) fn seed() -> Result<Seed, Error> {
+pub(crate) fn seed(app: Option<Label>) -> Result<Seed, Error> {
     Ok(Seed {
-        secret: Secret::new(bytes()?),
+        secret: Secret::new(bytes()?).of_app(app),
         locator: bytes()?,
     })
 }
@@ -23,7 +24,7 @@ pub(crate) fn seed() -> Result<Seed, Error> {
 pub(crate) fn for_rules() -> Result<Randomness, Error> {
     Ok(Randomness {
         session: Secret::new(bytes()?),
-        key: seed()?,
+        key: seed(None)?,
         nonce: bytes()?,
     })
 }

@@ -6,7 +6,10 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::harness::serve_under;
+use super::{
+    harness::{Checked, serve_under},
+    reentry::CALLS,
+};
 use crate::support::{Browser, Reply, Sapi, repository, servers};
 
 on_each_sapi!(
@@ -81,6 +84,28 @@ const STATEMENTS: &[(Kind, &str)] = &[
         Kind::Plain,
         "register_shutdown_function(function () { $_SESSION['late'] = #; });",
     ),
+    // These run the script's code in the middle of something else.
+    (Kind::Plain, "$_SESSION['h#'] = new Hook;"),
+    (
+        Kind::Plain,
+        "$GLOBALS['inside'] = fn () => note(session_name());",
+    ),
+    (
+        Kind::Plain,
+        "$GLOBALS['later'] = new Later(fn () => session_commit());",
+    ),
+    (
+        Kind::Plain,
+        "register_shutdown_function(fn () => session_abort());",
+    ),
+    (
+        Kind::Plain,
+        "ob_start(function ($text) { $_SESSION['ob'] = #; return $text; });",
+    ),
+    (
+        Kind::Plain,
+        "set_error_handler(fn () => note(session_commit())); trigger_error('#'); restore_error_handler();",
+    ),
     (Kind::Plain, "# || exit;"),
     (Kind::Peek, "note(start(['read_and_close' => true]));"),
     (Kind::Change, "note(session_regenerate_id());"),
@@ -137,6 +162,9 @@ const OWN_HANDLERS: [&str; 6] = [
 const HELPERS: &str = "$GLOBALS['notes'] = [];
     function note($value) { $GLOBALS['notes'][] = $value; }
     function note_id() { note('~' . session_id() . '~'); }
+    function inside() { $call = $GLOBALS['inside'] ?? null; unset($GLOBALS['inside']); $call && $call(); }
+    class Hook { function __sleep() { inside(); return []; } function __wakeup() { inside(); } function __destruct() { inside(); } }
+    class Later { function __construct(public $call) {} function __destruct() { ($this->call)(); } }
     function start($options = []) {
         $id = $_COOKIE[session_name()] ?? '';
         $is_known = fn ($key) => glob(session_save_path() . '/*_' . $key);
@@ -271,4 +299,31 @@ async fn compare(sapi: Sapi, line: &str, handlers: &[&str]) {
         differences.len(),
         shortest.join("\n\n")
     );
+}
+
+/// Plain PHP may crash on the calls that these scripts make from inside a step, so there is nothing to compare with.
+#[tokio::test]
+async fn random_scripts_touch_no_freed_memory() {
+    let seeds = std::env::var("SEEDS").map_or(20, |count| count.parse().unwrap());
+    let (server, visitor) =
+        Checked::serve(&["handstamp.guard_handlers=On", "handstamp.user_key=k1"]);
+    for seed in 0..seeds {
+        let (mut random, mut browser) = (Rng::with_seed(seed), visitor.clone());
+        for (_, script) in requests(&mut random, &[&HANDLERS[..], &OWN_HANDLERS].concat()) {
+            let call = CALLS[random.usize(..CALLS.len())];
+            let arm = format!(
+                "$_SESSION['hook'] = new Hook; $GLOBALS['inside'] = function () {{ try {{ {call} }} catch (Error) {{}} }};"
+            );
+            let script = script.replace("note(s", &format!("{arm} note(s")).replacen(
+                "start();",
+                &format!("start(); {arm}"),
+                1,
+            );
+            let reply = browser
+                .php_at("GET /", &format!("{HELPERS} {script}"))
+                .await;
+            assert!(reply.status < 502, "seed {seed}: {script}: {reply:?}");
+            server.assert_clean(&script);
+        }
+    }
 }

@@ -1,13 +1,18 @@
 //! Helpers for the guard's tests: an app with its own save handler, whose data outlives a server restart.
 
-use std::fs;
+use std::{fs, path::Path};
 
 use tempfile::TempDir;
 
-use super::harness::serve_with;
-use crate::support::{Browser, Process, Reply, handstamp_ok};
+use crate::support::{
+    Browser, Process, Reply, Sapi, built, device::Device, handstamp_ok, repository,
+    servers::bare_php,
+};
 
 pub(super) const ON: &str = "handstamp.guard_handlers=On";
+pub(super) const BIND: &str = "handstamp.bind_to_device=On";
+pub(super) const LOG_IN: &str =
+    "session_start(); session_regenerate_id(true); $_SESSION['user'] = 'ann';";
 pub(super) const USER_KEY: &str = "handstamp.user_key=user";
 pub(super) const OWN: &str = "session_set_save_handler(new HandstampTests\\OwnHandler);";
 pub(super) const FILES: &str =
@@ -19,6 +24,7 @@ pub(super) const OWN_IDS: &str =
 /// The app's handler, its folder, and our store.
 pub(super) struct App {
     handler: String,
+    is_plain: bool,
     folder: TempDir,
 }
 
@@ -32,11 +38,47 @@ impl App {
         .unwrap();
         Self {
             handler: format!("auto_prepend_file={}/start.php", folder.path().display()),
+            is_plain: handler.is_empty(),
             folder,
         }
     }
 
-    fn store(&self) -> String {
+    /// The folder that the app keeps its sessions in.
+    pub(super) fn folder(&self) -> &str {
+        self.folder.path().to_str().unwrap()
+    }
+
+    /// Whether it uses the handler that php.ini names.
+    pub(super) fn is_plain(&self) -> bool {
+        self.is_plain
+    }
+
+    /// Serves it as it was before Handstamp, although the extension is loaded.
+    pub(super) fn serve_unprotected(&self) -> (Process, Browser) {
+        let files = format!(
+            "session.save_handler=files\nsession.save_path={}",
+            self.folder()
+        );
+        self.serve(&[&files])
+    }
+
+    /// The lines that protect it, and adopt its sessions.
+    pub(super) fn adopting(&self) -> String {
+        format!(
+            "{ON}\nhandstamp.adopt_until=2999-12-31\nhandstamp.adopt_files={}",
+            self.folder()
+        )
+    }
+
+    /// How many records of any kind our store has.
+    pub(super) fn records(&self) -> u32 {
+        let database = rusqlite::Connection::open(self.folder.path().join("ours/app.db")).unwrap();
+        database
+            .query_row("SELECT count(*) FROM records", [], |row| row.get(0))
+            .unwrap()
+    }
+
+    pub(super) fn store(&self) -> String {
         format!("sqlite:{}/ours/app.db", self.folder.path().display())
     }
 
@@ -45,12 +87,27 @@ impl App {
     }
 
     pub(super) fn serve_by(&self, workers: &str, lines: &[&str]) -> (Process, Browser) {
+        self.serve_from(&built("libhandstamp_php.so"), workers, lines)
+    }
+
+    /// Serves it with this build of the extension.
+    pub(super) fn serve_release(&self, extension: &Path, lines: &[&str]) -> (Process, Browser) {
+        self.serve_from(extension, "4", lines)
+    }
+
+    fn serve_from(&self, extension: &Path, workers: &str, lines: &[&str]) -> (Process, Browser) {
         let start = "<?php require_once $_SERVER['DOCUMENT_ROOT'] . '/OwnHandler.php'; require 'handler.php';";
         fs::write(self.folder.path().join("start.php"), start).unwrap();
-        let store = format!("session.save_path=\"{}\"", self.store());
-        let lines = [&[&self.handler[..], &store, USER_KEY], lines].concat();
-        let folder = self.folder.path().to_str().unwrap();
-        serve_with(&lines, &[("APP_DATA", folder), ("WORKERS", workers)])
+        let ours = format!(
+            "extension={}\nsession.save_handler=handstamp\nsession.save_path=\"{}\"",
+            extension.display(),
+            self.store()
+        );
+        let lines = [&[&self.handler[..], &ours, USER_KEY], lines].concat();
+        let variables = [("APP_DATA", self.folder()), ("WORKERS", workers)];
+        let server = bare_php(Sapi::Fpm, &repository("tests/php"), &lines, &variables);
+        let browser = Browser::at(server.port);
+        (server, browser)
     }
 
     pub(super) fn command(&self, words: &str) -> String {
@@ -94,6 +151,15 @@ impl Browser {
 
     pub(super) async fn app_user(&mut self) -> String {
         self.in_session("echo $_SESSION['user'] ?? '-';").await
+    }
+
+    /// A copy that is logged in as Ann, and bound to its device.
+    pub(super) async fn bound(&self) -> Self {
+        let mut ann = self.clone();
+        let login = ann.php_at("GET /", LOG_IN).await;
+        ann.receive(&Device::new().register(self, &login).await);
+        ann.in_session("handstamp_require_device_bound();").await;
+        ann
     }
 
     /// A copy that has logged in as apps do.

@@ -1,5 +1,7 @@
 //! The PHP extension, mostly under php-fpm.
 
+mod adoption;
+mod apps;
 mod compatible;
 mod confined;
 mod cookies;
@@ -11,10 +13,12 @@ mod guard_harness;
 mod guard_switch;
 mod harness;
 mod hosts;
+mod late;
 mod logins;
 mod named;
 mod reentry;
 mod sessions;
 mod switches;
+mod upgrade;
 mod ways_round;
 mod workers;

@@ -28,7 +28,7 @@ const PLACES: [&str; 9] = [
         $_SESSION['a'] = new Hook; session_regenerate_id(true); handstamp_logout();",
 ];
 
-const CALLS: [&str; 7] = [
+pub(super) const CALLS: [&str; 7] = [
     "handstamp_logout();",
     "session_destroy();",
     "session_commit(); session_start();",

@@ -1,24 +1,15 @@
 //! The promises where two features meet, with our handler and under the guard.
 
-use super::guard_harness::{App, ON, on_both_protocols};
-use crate::support::{Browser, device::Device, pause};
-
-const BIND: &str = "handstamp.bind_to_device=On";
-const LOG_IN: &str = "session_start(); session_regenerate_id(true); $_SESSION['user'] = 'ann';";
+use super::guard_harness::{App, BIND, LOG_IN, ON, OWN, OWN_IDS, on_both_protocols};
+use crate::support::pause;
 
 on_both_protocols!(
     a_thief_cannot_destroy_the_evidence,
     a_browser_that_lost_its_key_gets_past_the_cap,
+    users_in_latin_1_stay_apart,
+    what_cannot_be_read_is_no_logout,
+    a_script_that_has_missed_a_revocation_does_not_undo_it,
 );
-
-/// A copy that is logged in as Ann, and bound to its device.
-async fn bound(visitor: &Browser) -> Browser {
-    let mut ann = visitor.clone();
-    let login = ann.php_at("GET /", LOG_IN).await;
-    ann.receive(&Device::new().register(visitor, &login).await);
-    ann.in_session("handstamp_require_device_bound();").await;
-    ann
-}
 
 async fn a_thief_cannot_destroy_the_evidence(app: App) {
     let (_server, visitor) = app.serve(&[ON, "session.destroy_ttl=0.4"]);
@@ -43,7 +34,7 @@ async fn a_thief_cannot_destroy_the_evidence(app: App) {
 async fn a_browser_that_lost_its_key_gets_past_the_cap(app: App) {
     let cap = "handstamp.max_sessions_per_user=1\nhandstamp.at_cap=refuse_newest";
     let (_server, visitor) = app.serve(&[ON, BIND, cap]);
-    let mut ann = bound(&visitor).await.without_proof();
+    let mut ann = visitor.bound().await.without_proof();
     assert_eq!(visitor.clone().php_at("GET /", LOG_IN).await.status, 403);
     for page in ["$_SESSION['form'] = 1;", "session_regenerate_id(true);"] {
         ann.in_session(page).await;
@@ -63,9 +54,109 @@ async fn phps_id_alone_does_not_pass_for_a_bound_device() {
     let by_id = "handstamp.dangerous_open_by_session_id=1";
     let app = App::new("");
     let (_server, visitor) = app.serve(&[BIND, by_id]);
-    let ann = bound(&visitor).await;
+    let ann = visitor.bound().await;
     let mut copy = ann.with_only(ann.php_id());
     assert_eq!(copy.app_user().await, "ann");
     let demand = copy.aside("handstamp_require_device_bound();").await;
     assert_eq!(demand.status, 403);
+}
+
+async fn users_in_latin_1_stay_apart(app: App) {
+    let (_server, visitor) = app.serve(&[ON, "handstamp.max_sessions_per_user=1"]);
+    let show = "echo bin2hex($_SESSION['user']), ' ', bin2hex(handstamp_user()), ' ', count(handstamp_sessions());";
+    let mut browsers = [visitor.clone(), visitor.clone()];
+    for (browser, byte) in browsers.iter_mut().zip(["fc", "f6"]) {
+        browser
+            .in_session(&format!(r#"$_SESSION['user'] = "m\x{byte}";"#))
+            .await;
+    }
+    assert_eq!(browsers[0].in_session(show).await, "6dfc 6dfc 1");
+    app.command("sessions revoke --user m\u{fffd}fc");
+    assert_eq!(browsers[0].app_user().await, "-");
+    assert_eq!(browsers[1].in_session(show).await, "6df6 6df6 1");
+}
+
+async fn what_cannot_be_read_is_no_logout(app: App) {
+    let (server, visitor) = app.serve(&[ON, "handstamp.user_key=' blob.user.id '"]);
+    let put = |value: &str| format!("$_SESSION['blob'] = base64_encode({value});");
+    let deep = "$form = 1; for ($i = 0; $i < 500; $i++) $form = ['a' => $form];";
+    let mut ann = visitor.clone();
+    for value in [
+        "serialize(['user' => ['id' => 'ann']])",
+        "serialize(['form' => $form, 'user' => ['id' => 'ann']])",
+        "serialize(['editor' => $user = (object) ['id' => 'ann'], 'user' => $user])",
+        "serialize(['user' => ['id' => ['ann']]])",
+        "'a:2:{s:4:\"user\";'",
+        "'sealed'",
+    ] {
+        ann.in_session(&format!("{deep} {}", put(value))).await;
+        assert_eq!(
+            ann.in_session("echo handstamp_user();").await,
+            "ann",
+            "{value}"
+        );
+    }
+    server.logs("a serialized text that cannot be read").await;
+    ann.in_session(&put("serialize(['user' => null])")).await;
+    assert_eq!(ann.in_session("echo handstamp_user();").await, "");
+    assert_eq!(ann.aside(&put("'a:2:{s:4:\"user\";'")).await.status, 500);
+    server.logs("so the session was not saved").await;
+}
+
+async fn a_script_that_has_missed_a_revocation_does_not_undo_it(app: App) {
+    let (_server, visitor) = app.serve(&[ON]);
+    let command = crate::support::built("handstamp");
+    let revoke = format!(
+        "exec('{} --store {} sessions revoke --user ann');",
+        command.display(),
+        app.store()
+    );
+    for switch in ["", "session_id(session_create_id());"] {
+        let mut ann = visitor.as_user("ann").await;
+        let carry = format!(
+            "session_start(); $kept = $_SESSION; session_commit(); {revoke} {switch} session_start(); $_SESSION = $kept;"
+        );
+        assert_eq!(ann.php_at("GET /", &carry).await.status, 409, "{switch}");
+        assert_eq!(ann.app_user().await, "-");
+    }
+}
+
+#[tokio::test]
+async fn an_ended_id_opens_nothing_where_the_guard_stands_aside() {
+    for handler in [OWN, OWN_IDS] {
+        let app = App::new(handler);
+        let (_server, visitor) = app.serve(&[ON, "session.gc_maxlifetime=2"]);
+        let api = async |aside: &str, id: &str| {
+            let script = format!(
+                "ini_set({aside}); session_id('{id}'); session_start(); echo $_SESSION['user'] ?? '-';"
+            );
+            visitor.clone().php(&script).await
+        };
+        let [mut ann, bob, cy] = [
+            visitor.as_user("ann").await,
+            visitor.as_user("bob").await,
+            visitor.as_user("cy").await,
+        ];
+        app.command("sessions revoke --user bob");
+        for aside in [
+            "'session.use_cookies', 0",
+            "'session.gc_maxlifetime', 0",
+            "'session.use_only_cookies', 0",
+        ] {
+            assert_eq!(api(aside, ann.php_id()).await, "ann", "{aside}");
+            assert_eq!(
+                api(aside, &bob.php_id().to_uppercase()).await,
+                "-",
+                "{aside}"
+            );
+            pause(700).await;
+        }
+        app.command("gc");
+        assert_eq!(api("'session.use_cookies', 0", cy.php_id()).await, "-");
+        assert_eq!(
+            ann.app_user().await,
+            "ann",
+            "the API has kept her session alive"
+        );
+    }
 }

@@ -124,6 +124,7 @@ impl Settings {
             hsts,
             csrf: csrf::CsrfRules::new(config.csrf)?,
             variables: config.variables,
+            app: None,
             carriers: Carriers::new(!config.no_cookies, header, config.url_ids)?,
         };
         settings.check_cookie_domain()?;

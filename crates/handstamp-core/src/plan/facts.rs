@@ -9,7 +9,7 @@ use crate::{
     carry::{self, Presented},
     device::Device,
     format::FormatError,
-    id::{Handle, Nonce, Secret, Seed},
+    id::{Handle, Id, Nonce, Secret, Seed},
     life::Client,
     login::{Owner, list_of},
     record::{KeyRecord, Record, SessionRecord},
@@ -87,6 +87,10 @@ pub struct Caller {
     pub ids: Presented,
     /// Its remember-me keys.
     pub keys: Presented,
+    /// The IDs in its late cookie.
+    pub late_ids: Vec<Id>,
+    /// The session whose ID its own reply has sent in the late cookie.
+    pub promised: Option<Handle>,
     /// What it shows of its device.
     pub device: Device,
     /// The length of its body, if that is stated.
@@ -114,6 +118,7 @@ impl Caller {
             client: request.client(),
             ids: carry::session_ids(settings, request, id_field),
             keys: carry::remember_keys(settings, request),
+            late_ids: carry::late_ids(settings, request),
             device: Device::of(settings, request),
             body_length: request.body_length,
             by_cookie: carry::by_cookie(settings, request),
@@ -231,6 +236,7 @@ impl Facts {
     pub fn learn_list(&mut self, owner: Owner, mut heads: Vec<(Handle, Record)>) {
         // If a faulty store returns another user's records, the rules must not end them.
         heads.retain(|(_, record)| record.user().is_none_or(|user| list_of(user) == owner));
+        heads.retain(|(_, record)| self.is_visible(record));
         self.lists.push((owner, heads));
     }
 
@@ -245,11 +251,17 @@ impl Facts {
         Ok(self.records[index].1.as_ref())
     }
 
-    /// A record's head. One that cannot be read counts as missing, so that damage does not spread.
+    fn is_visible(&self, record: &Record) -> bool {
+        !(record.secret()).is_some_and(|secret| self.settings.is_foreign(secret))
+    }
+
+    /// A record's head. Another app's counts as missing. So does one that cannot be read, so that damage does not
+    /// spread.
     pub(crate) fn record(&self, handle: Handle) -> Result<Option<&Record>, Need> {
         Ok(self
             .entry(handle)?
-            .and_then(|entry| entry.record.as_ref().ok()))
+            .and_then(|entry| entry.record.as_ref().ok())
+            .filter(|record| self.is_visible(record)))
     }
 
     /// Why a record cannot be read, if so.

@@ -36,6 +36,8 @@ pub enum Intent {
     LogOut(Option<Handle>, Tombstone),
     /// End all of this user's logins but that of this session.
     EndOthers(String, Option<Held>),
+    /// End all of this user's logins.
+    RevokeAll(String),
     /// End the login that has this handle or this session. If a user is given, the login must be that user's.
     Revoke(Handle, Option<String>),
     /// End records on a user's list.
@@ -44,6 +46,33 @@ pub enum Intent {
     End(Handle, Fate),
     /// Drop the incidents that are too many.
     PruneIncidents,
+    /// Something for a session that an app names.
+    App(Box<AppIntent>),
+}
+
+/// Something to be done about the IDs by which an app knows its sessions.
+#[derive(Clone)]
+pub enum AppIntent {
+    /// Make the pointer with this handle lead to this session.
+    Name(Handle, Handle),
+    /// The same, but it is refused if the pointer leads to another session that is open.
+    NameIfFree(Handle, Handle),
+    /// Keep this ID from being adopted until then. It is refused if the ID has a mark already.
+    Mark(String, Millis),
+    /// Make this new session the only one that adopts this ID, whose data was under this key. Or else delete it.
+    Adopt(String, String, Held),
+    /// Give the request a session that its cookie does not lead to.
+    Join(Held),
+    /// Keep this user's sessions from being adopted, or everyone's.
+    Bar(Option<String>),
+    /// Let a request that is not guarded use this ID. It is refused if the ID's session has ended.
+    Pass(String),
+}
+
+impl From<AppIntent> for Intent {
+    fn from(intent: AppIntent) -> Self {
+        Self::App(Box::new(intent))
+    }
 }
 
 impl From<Sweep> for Intent {
@@ -87,8 +116,18 @@ pub struct Held {
     pub handle: Handle,
     /// The ID that opened it or was made for it. There is none if PHP opened the session by its own session ID.
     pub id: Option<Id>,
-    /// Whether a remember-me key opened it.
+    /// Whether a remember-me key opened it, or an app ID that another tab has just adopted.
     pub by_key: bool,
+}
+
+impl Held {
+    pub(crate) fn without_id(handle: Handle) -> Self {
+        Self {
+            handle,
+            id: None,
+            by_key: false,
+        }
+    }
 }
 
 /// What the reply does to one of our cookies.

@@ -10,8 +10,8 @@ mod step;
 
 pub use facts::{Caller, Consent, Entry, Facts, Need, Phase, Randomness};
 pub use intent::{
-    Activity, Change, Cookies, Extent, Fate, Held, Intent, Outgoing, Remember, Renew, Replace,
-    Reply, Save, Scope, Source, Sweep, Tombstone, User,
+    Activity, AppIntent, Change, Cookies, Extent, Fate, Held, Intent, Outgoing, Remember, Renew,
+    Replace, Reply, Save, Scope, Source, Sweep, Tombstone, User,
 };
 pub use step::{Fence, Notice, Plan, Pointer, Refusal, Retention, Step, Then, Update};
 

@@ -35,6 +35,8 @@ pub enum Step {
     Together(Vec<Step>),
     /// Decide and carry out another intent.
     Run(Intent),
+    /// The same, but the plan goes on if the store is full.
+    Try(Intent),
     /// Store an incident, and announce it after the last step. The plan goes on even if storing fails.
     SaveIncident(Handle, Box<Report>, Vec<Summary>),
     /// Tell the app and the operator.
@@ -47,6 +49,8 @@ pub enum Step {
     SendId(Outgoing),
     /// The reply does this to the remember-me cookie.
     SendKey(Outgoing),
+    /// The reply removes the late cookie, and makes the offer of binding that the late login could not.
+    CompleteLateLogin,
     /// Add one to the count of ended sessions.
     CountSession,
     /// Add one to the count of ended keys.
@@ -107,7 +111,7 @@ pub struct Pointer {
 
 impl Pointer {
     /// A new one that says nothing else.
-    pub(crate) fn new(handle: Handle, target: Option<Handle>, retention: Retention) -> Self {
+    pub fn new(handle: Handle, target: Option<Handle>, retention: Retention) -> Self {
         Self {
             handle,
             revision: None,
@@ -212,7 +216,7 @@ impl Plan {
     pub fn must_finish(&self) -> bool {
         let writes = |step: &Step| match step {
             Step::Together(steps) => steps.len(),
-            Step::Run(_) => 2,
+            Step::Run(_) | Step::Try(_) => 2,
             Step::Create(..)
             | Step::Update(..)
             | Step::Point(_)

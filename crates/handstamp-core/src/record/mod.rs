@@ -13,7 +13,7 @@ pub use session::{HandedOut, KeyUse, Replacement, SessionRecord};
 
 use crate::{
     format::{self, FormatError, Version},
-    id::Handle,
+    id::{Handle, Secret},
     incident::Report,
     life::{Lifespan, OwnLimits},
 };
@@ -109,6 +109,15 @@ impl Record {
         match self {
             Self::Session(session) => session.tie.as_deref(),
             Self::Key(key) => key.tie.as_deref(),
+            _ => None,
+        }
+    }
+
+    /// The secret of a session or a key.
+    pub fn secret(&self) -> Option<&Secret> {
+        match self {
+            Self::Session(session) => Some(&session.secret),
+            Self::Key(key) => Some(&key.secret),
             _ => None,
         }
     }

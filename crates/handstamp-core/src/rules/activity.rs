@@ -1,5 +1,6 @@
 //! When a request counts against the idle limit.
 
+use super::app_id::owner;
 use crate::{
     life::Absence,
     plan::{Decision, Facts, Held, Phase, Plan, Refusal, Step},
@@ -49,7 +50,7 @@ pub(super) fn touch(held: &Held, facts: &Facts) -> Decision {
     }
     let mut noted = session.clone();
     note(&mut noted, facts);
-    let mut steps = Vec::new();
+    let mut steps = Vec::from_iter(owner::keep(held.handle, session, &noted, facts)?);
     if noted != *session {
         steps.push(facts.update_head(held.handle, noted)?);
     }

@@ -1,7 +1,9 @@
 //! What is recorded when a working ID arrives. Most requests show nothing new, and cause no write.
 
 use super::{
-    activity, binding, key_use, rivals,
+    activity,
+    app_id::{late, owner},
+    binding, key_use, rivals,
     verdict::{Verdict, judge_id},
 };
 use crate::{
@@ -17,6 +19,7 @@ pub fn is_routine(session: &SessionRecord, id: &Id, activity: Activity, at: Mome
     session.ids.after_with_pin(id.serial(), at) == session.ids
         && delivery(session, at) == session.delivery
         && session.key_use.is_none()
+        && session.replaced.is_none()
         && !(activity == Activity::Counts && activity::is_due(session, at))
         && judge_id(session, id, at) == Verdict::Open
 }
@@ -43,7 +46,12 @@ pub(super) fn admit(id: &Id, activity: Activity, facts: &Facts) -> Decision {
         if activity == Activity::Counts {
             activity::note(&mut noted, facts);
         }
+        if late::successor(facts)? == Some(id) {
+            binding::offer_late(noted.tie.as_deref_mut(), at.now);
+            steps.extend(late::hand_over(id));
+        }
         // These come first, so that the next request tries again if one of them fails.
+        steps.extend(owner::keep(handle, session, &noted, facts)?);
         steps.extend(binding::note(&mut noted.tie, handle, facts)?);
         steps.extend(binding::tell_key(session, &noted, facts)?);
         steps.extend(key_use::note(&mut noted, handle, facts)?);

@@ -8,13 +8,15 @@ use crate::{
     id::Handle,
     life::{Absence, Authentication},
     login::list_of,
-    plan::{Facts, Need, Notice, Plan, Refusal, Step, User},
+    plan::{Facts, Need, Notice, Phase, Plan, Refusal, Step, User},
     record::{DeviceRecord, KeyRecord, Record, SessionRecord, Tie, TieStage},
     time::{Millis, Moment},
 };
 
 /// How long after a login its browser may register a key.
 const OFFER: Millis = 60_000;
+/// In place of the end of an offer that has not been made.
+const NOT_YET: Millis = 0;
 /// Bounds the lists that a refresh reads.
 const MAX_LISTS: usize = 4;
 
@@ -172,10 +174,21 @@ pub(super) fn of_successor(
     let Some(cookie) = facts.caller.device.cookie.clone() else {
         return Ok(None);
     };
+    let until = match facts.caller.phase {
+        Phase::Replied => NOT_YET,
+        _ => facts.now.saturating_add(OFFER),
+    };
     Ok(Some(Box::new(Tie {
         secret: facts.random()?.session.clone(),
-        stage: TieStage::Offered(facts.now.saturating_add(OFFER), cookie),
+        stage: TieStage::Offered(until, cookie),
     })))
+}
+
+/// Starts the time of an offer that the reply to a late login could not carry.
+pub(super) fn offer_late(tie: Option<&mut Tie>, now: Millis) {
+    if let Some(TieStage::Offered(until @ NOT_YET, _)) = tie.map(|tie| &mut tie.stage) {
+        *until = now.saturating_add(OFFER);
+    }
 }
 
 /// Returns until when the device's record may be needed: the end of the last session that this login could start.

@@ -52,10 +52,12 @@ pub fn check(settings: &Settings, request: &Request) -> Outcome {
             Some((theirs, ours)) if same_origin(&theirs, &ours) => true,
             _ => return refuse(CsrfReason::ForeignOrigin),
         },
-        // With neither header and none of our cookies, it is a webhook or a script, and has no session to abuse.
-        (None, None) => ![&settings.cookie, &settings.remember_cookie]
-            .iter()
-            .any(|cookie| has_cookie(settings, request, cookie.name())),
+        // With neither header and no cookie that opens a session, it is a webhook or a script, and has no session to abuse.
+        (None, None) => {
+            let apps = (settings.app.as_ref()).and_then(|app| app.lone_cookie.as_deref());
+            let ours = [&settings.cookie, &settings.remember_cookie].map(|cookie| cookie.name());
+            !(ours.into_iter().chain(apps)).any(|name| has_cookie(settings, request, name))
+        }
     };
     if vouched && kind == TokenKind::Post && rules.policy == CsrfPolicy::Origin {
         Outcome::Decided(CsrfStatus::Valid)

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use super::logins::{Login, find, group};
 use crate::{
+    app::Label,
     id::Handle,
     incident::Summary,
     life::{Authentication, Identity},
@@ -25,6 +26,8 @@ pub struct Entry {
     pub is_current: bool,
     /// Whether it is bound to a device.
     pub is_bound: bool,
+    /// Its app, and the record whose data has that app's name.
+    pub app: Option<(Label, Handle)>,
 }
 
 impl Entry {
@@ -74,6 +77,7 @@ impl Entry {
             },
             login: session.login_handle(handle),
             is_live: true,
+            app: session.secret.app().map(|label| (label, handle)),
             is_bound: session.tie.as_deref().is_some_and(Tie::is_confirmed),
             is_current: false,
         }
@@ -95,6 +99,7 @@ impl Entry {
             },
             login: Some(login),
             is_live: false,
+            app: key.secret.app().map(|label| (label, handle)),
             is_bound: key.tie.as_deref().is_some_and(Tie::is_confirmed),
             is_current: false,
         }

@@ -1,6 +1,7 @@
 //! The endings that users and operators ask for. Each ends whole logins.
 
 use super::{
+    app_id::adoption::with_bar,
     given_up,
     logins::{self, Login},
     remember::{self, KeyChange},
@@ -93,6 +94,11 @@ pub(super) fn revoke(handle: Handle, only: Option<&str>, facts: &Facts) -> Decis
     Ok(Plan::done(steps))
 }
 
+pub(super) fn revoke_all(user: &str) -> Plan {
+    let sweep = Sweep::new(list_of(user), Scope::User, Absence::Revoked);
+    Plan::done(with_bar(user, vec![Step::run(sweep)]))
+}
+
 /// Ends all of a user's other logins. This login's key may have been copied too, so it is exchanged for a new one.
 pub(super) fn end_others(user: &str, held: Option<&Held>, facts: &Facts) -> Decision {
     let own = held.map(|held| held.handle);
@@ -110,7 +116,11 @@ pub(super) fn end_others(user: &str, held: Option<&Held>, facts: &Facts) -> Deci
         let id = session.login_id(handle);
         let login = logins::whole(user, id, facts)?;
         if let Some((left, held)) = session.replaced.zip(held) {
-            return Ok(end_others_from_leftover(held, left, &login, sweep, at));
+            let steps = end_others_from_leftover(held, left, &login, sweep, at);
+            return Ok(match steps {
+                Some(steps) => Plan::done(with_bar(user, steps)),
+                None => Plan::refuse(Vec::new(), Refusal::Ended),
+            });
         }
         let may_issue = session.is_live(at)
             && facts.caller.phase != Phase::Replied
@@ -134,7 +144,7 @@ pub(super) fn end_others(user: &str, held: Option<&Held>, facts: &Facts) -> Deci
             steps.push(Step::Run(Intent::End(other, fate)));
         }
     }
-    steps.push(Step::run(sweep));
+    steps.extend(with_bar(user, vec![Step::run(sweep)]));
     Ok(Plan::done(steps))
 }
 
@@ -146,9 +156,9 @@ fn end_others_from_leftover(
     login: &Login<'_>,
     mut sweep: Sweep,
     at: Moment<'_>,
-) -> Plan {
+) -> Option<Vec<Step>> {
     if !left.by_login && (held.by_key || login.has_delivered_successor(held.handle)) {
-        return Plan::refuse(Vec::new(), Refusal::Ended);
+        return None;
     }
     let mut steps = if left.by_login {
         Vec::new()
@@ -162,7 +172,7 @@ fn end_others_from_leftover(
         .spare
         .extend(login.keys.iter().map(|(handle, _)| *handle));
     steps.push(Step::run(sweep));
-    Plan::done(steps)
+    Some(steps)
 }
 
 /// Returns the records of the asker's own login that must stay as evidence. The asker may be a thief, and the owner

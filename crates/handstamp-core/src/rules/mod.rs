@@ -15,9 +15,10 @@
 //! | `binding.rs`, `refresh.rs` | when a login is bound to a device, and who gets a proof |
 //! | `retention.rs` | how long records stay, and which make way in a full store |
 //! | `csrf.rs`, `redirect.rs`, `next.rs` | which requests are forged, and where a redirect may lead |
-//! | `guard.rs` | which IDs the guard of a PHP app's own save handler may adopt |
+//! | `app_id/` | the same for a session that an app knows by an ID of its own, as in PHP |
 
 pub mod activity;
+pub mod app_id;
 pub mod arrival;
 mod assumed;
 pub mod binding;
@@ -27,7 +28,6 @@ pub mod devices;
 pub mod ending;
 mod evidence;
 mod given_up;
-pub mod guard;
 pub mod incidents;
 mod key_use;
 mod logins;
@@ -67,6 +67,8 @@ pub fn decide(intent: &Intent, facts: &Facts) -> Decision {
         Intent::Limit(key, limits) => remember::limit(*key, *limits, facts),
         Intent::LogOut(session, tombstone) => logout::log_out(*session, *tombstone, facts),
         Intent::EndOthers(user, session) => logout::end_others(user, session.as_ref(), facts),
+        Intent::RevokeAll(user) => Ok(logout::revoke_all(user)),
+        Intent::App(intent) => app_id::decide(intent, facts),
         Intent::Revoke(handle, user) => logout::revoke(*handle, user.as_deref(), facts),
         Intent::Sweep(sweep) => ending::sweep(sweep, facts),
         Intent::End(handle, fate) => ending::end(*handle, *fate, facts),

@@ -8,6 +8,7 @@ use super::{
     verdict::{Verdict, judge_key},
 };
 use crate::{
+    data::Data,
     id::{Handle, Id, Serial},
     life::{Authentication, Identity, OwnLimits},
     lifecycle::{Stage, Standing},
@@ -141,7 +142,11 @@ pub(super) fn apply(
             cookie: Some(Step::SendKey(cookie)),
         });
     };
-    let seed = &facts.random()?.key;
+    let mut seed = facts.random()?.key.clone();
+    seed.secret = (seed.secret).of_app(facts.settings.label_after(Some(&session.secret)));
+    // The command shows this name for a login that has no session.
+    let mut data = Data::default();
+    data.set_app(facts.settings.app.as_ref().map(|app| &app.name[..]));
     let key = seed.first_id();
     let identity = Identity {
         by,
@@ -156,7 +161,15 @@ pub(super) fn apply(
     session.key = Some(key.handle());
     let ends = Some(record.life.deadline);
     Ok(Issued {
-        create: Some(Step::Create(key.handle(), record.into(), Bytes::new())),
+        create: Some(Step::Create(
+            key.handle(),
+            record.into(),
+            if data.is_empty() {
+                Bytes::new()
+            } else {
+                data.encode()
+            },
+        )),
         cookie: Some(Step::SendKey(Outgoing::Set {
             credential: key,
             ends,

@@ -30,7 +30,8 @@ struct Old<'a> {
 
 /// Checks the request's keys for theft first, so that the response to a theft does not end the new session too.
 pub(super) fn begin(save: &Save, facts: &Facts) -> Plan {
-    if facts.caller.phase == Phase::Replied {
+    let is_promised = || facts.caller.promised == Some(save.seed.first_id().handle());
+    if facts.caller.phase == Phase::Replied && !is_promised() {
         return Plan::refuse(Vec::new(), Refusal::ReplySent);
     }
     let keeps_keys = save.change.user == User::AsIs && save.change.remember == Remember::AsIs;

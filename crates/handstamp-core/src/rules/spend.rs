@@ -67,7 +67,13 @@ pub(super) fn start(
     let login_id = record.login_id(handle);
     let (secret, data) = match session_in_use(record, why, facts)? {
         Some((earlier, data)) => (earlier.secret.clone(), data),
-        None => (facts.random()?.session.clone(), Data::default().encode()),
+        None => {
+            let app = facts.settings.label_after(Some(&record.secret));
+            (
+                facts.random()?.session.clone().of_app(app),
+                Data::default().encode(),
+            )
+        }
     };
     // A slow upload may be older than the session that has replaced the key's, and must not end it.
     if facts.caller.is_upload() && record.started.is_some() {

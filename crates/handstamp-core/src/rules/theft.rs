@@ -1,6 +1,6 @@
 //! The response to a detected theft.
 
-use super::{devices, logins};
+use super::{app_id::adoption::with_bar, devices, logins};
 use crate::{
     id::Id,
     incident::{self, Report, TheftReason},
@@ -30,20 +30,28 @@ pub(super) fn answer(
     let is_revoked = ended.is_some_and(|ending| ending.why == Absence::Revoked);
     let response = facts.settings.on_theft;
     if response != TheftResponse::ReportOnly && !is_revoked {
+        let mut endings = Vec::new();
+        let ends_all = response == TheftResponse::EndAllSessions;
         if let Some((user, login)) = record.user().zip(logins::id_of(handle, record)) {
-            let all = (response == TheftResponse::EndAllSessions).then_some(Scope::User);
-            for scope in [Scope::whole(login)].into_iter().chain(all) {
+            for scope in [Scope::whole(login)]
+                .into_iter()
+                .chain(ends_all.then_some(Scope::User))
+            {
                 let mut sweep = Sweep::new(list_of(user), scope, Absence::Theft);
                 sweep.spare.push(handle);
-                steps.push(Step::run(sweep));
+                endings.push(Step::run(sweep));
             }
         }
         // This record ends last, so that if a step fails, the next use of its credential triggers the response
         // again.
-        steps.push(Step::Run(Intent::End(
+        endings.push(Step::Run(Intent::End(
             handle,
             Fate::Tombstone(Absence::Theft),
         )));
+        steps.extend(match record.user().filter(|_| ends_all) {
+            Some(user) => with_bar(user, endings),
+            None => endings,
+        });
     }
     if is_new {
         steps.push(Step::Run(Intent::PruneIncidents));

@@ -1,6 +1,9 @@
 //! Judges whether an ID or a remember-me key works, and whether its use suggests a theft.
 
-use super::binding::{self, Lack};
+use super::{
+    app_id::late,
+    binding::{self, Lack},
+};
 use crate::{
     carry::Presented,
     id::{Handle, Id},
@@ -135,6 +138,11 @@ pub(super) fn judge_all(cookie: Cookie, facts: &Facts) -> Result<Judged<'_>, Nee
     if ids.len() > facts.settings.limits.cookies {
         return Ok(Judged::Refused(Refusal::TooManyCookies));
     }
+    let late = match cookie {
+        Cookie::Id => late::successor(facts)?,
+        Cookie::Key => None,
+    };
+    let ids = late.map_or(&ids[..], std::slice::from_ref);
     let mut open = Vec::new();
     let mut dead = Vec::new();
     let mut unproven = None;

@@ -1,17 +1,17 @@
-//! The guard's calls. `user` is as for `handstamp_write`. A call that has no result refuses its step.
+//! The calls that only the guard makes. A call that has no result refuses its step.
 
 use super::run::{Orders, answer, run, text};
 use crate::{
     facts::Slice,
-    request::{Access, Destruction, OldSession, Stage},
+    request::{Opening, Stage},
 };
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_guard_open(id: Slice, access: Access) -> Orders {
+unsafe extern "C" fn handstamp_guard_open(id: Slice, opening: Opening) -> Orders {
     // SAFETY: by this module's contract.
     let id = unsafe { text(id) };
     run(Stage::Starting, async |request| {
-        request.guard_open(&id, access).await
+        request.guard_open(&id, opening).await
     })
 }
 
@@ -39,42 +39,17 @@ unsafe extern "C" fn handstamp_guard_read(id: Slice, data: Slice) -> Orders {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_guard_started(user: Slice) -> Orders {
+unsafe extern "C" fn handstamp_guard_pass(id: Slice) -> Orders {
     // SAFETY: by this module's contract.
-    let user = unsafe { user.get() };
+    let id = unsafe { text(id) };
     run(Stage::Starting, async |request| {
-        request.guard_started(user).await
-    })
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_guard_write(data: Slice, user: Slice) -> Orders {
-    // SAFETY: by this module's contract.
-    let (data, user) = unsafe { (data.get().unwrap_or_default(), user.get()) };
-    run(Stage::Saving, async |request| {
-        request.guard_write(data, user).await
-    })
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn handstamp_guard_destroy(by: Destruction) -> Orders {
-    run(Stage::Handling, async |request| {
-        request.guard_destroy(by).await
+        request.guard_pass(&id).await
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_guard_regenerating() -> Orders {
     run(Stage::Handling, async |request| {
-        request.guard_regenerating().await
-    })
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_guard_regenerated(id: Slice, old: OldSession) -> Orders {
-    // SAFETY: by this module's contract.
-    let id = unsafe { text(id) };
-    run(Stage::Handling, async |request| {
-        request.guard_regenerated(id.into(), old).await
+        request.regenerating().await
     })
 }

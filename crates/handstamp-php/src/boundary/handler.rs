@@ -1,9 +1,12 @@
-//! The save handler's calls.
+//! The calls of our save handler, most of which the guard makes too.
 
-use super::run::{Orders, answer, run, text};
+use super::{
+    run::{Orders, answer, run, text},
+    user::User,
+};
 use crate::{
     facts::Slice,
-    request::{Access, Collection, Destruction, IdSource, Maker, OldSession, Stage},
+    request::{Collection, Destruction, Maker, OldSession, Opening, Stage},
 };
 
 #[unsafe(no_mangle)]
@@ -17,36 +20,39 @@ unsafe extern "C" fn handstamp_open(save_path: Slice) -> Orders {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_id_made(id: Slice, maker: Maker) -> Orders {
+unsafe extern "C" fn handstamp_id_made(id: Slice, maker: Maker, bits: usize) -> Orders {
     // SAFETY: by this module's contract.
     let id = unsafe { text(id) };
     answer(Stage::Handling, |request| {
-        request.id_made(id.into(), maker);
+        request.id_made(id.into(), maker, bits);
         Ok(())
     })
 }
 
 /// `key` is PHP's ID as a subclass of `SessionHandler` has passed it on.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_read(
-    id: Slice,
-    key: Slice,
-    source: IdSource,
-    access: Access,
-) -> Orders {
+unsafe extern "C" fn handstamp_read(id: Slice, key: Slice, opening: Opening) -> Orders {
     // SAFETY: by this module's contract.
     let (id, key) = unsafe { (text(id), text(key)) };
     run(Stage::Starting, async |request| {
-        request.read(&id, &key, source, access).await
+        request.read(&id, &key, opening).await
     })
 }
 
-/// `user` is what `handstamp.user_key` leads to: empty for nobody, and null if that is not set.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_write(data: Slice, user: Slice) -> Orders {
+unsafe extern "C" fn handstamp_started(user: User) -> Orders {
+    // SAFETY: by this module's contract.
+    let user = unsafe { user.get() };
+    run(Stage::Starting, async |request| request.started(user).await)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn handstamp_write(data: Slice, user: User) -> Orders {
     // SAFETY: by this module's contract.
     let (data, user) = unsafe { (data.get().unwrap_or_default(), user.get()) };
-    run(Stage::Saving, async |request| request.write(data, user))
+    run(Stage::Saving, async |request| {
+        request.write(data, user).await
+    })
 }
 
 #[unsafe(no_mangle)]

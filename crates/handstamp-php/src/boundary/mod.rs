@@ -12,3 +12,4 @@ mod handler;
 mod module;
 mod output;
 mod run;
+mod user;

@@ -98,12 +98,3 @@ unsafe extern "C" fn handstamp_redact(save_path: Slice) -> Orders {
     );
     lend(effects)
 }
-
-/// The user at `path` in the output of `serialize()`, as a part of that. Empty if there is none.
-#[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_find_serialized(text: Slice, path: Slice) -> Slice {
-    // SAFETY: by this module's contract.
-    let (text, path) = unsafe { (text.get(), path.get()) };
-    let find = || handstamp_core::serialized::find(text?, path?);
-    Slice::of(catch_panic(find).flatten().unwrap_or_default())
-}

@@ -1,8 +1,11 @@
-//! The calls for a request's body and its reply. `user` is as for `handstamp_write`.
+//! The calls for a request's body and its reply.
 
 use std::ffi::c_char;
 
-use super::run::{Orders, answer, catch_panic, drive, run};
+use super::{
+    run::{Orders, answer, catch_panic, drive, run},
+    user::User,
+};
 use crate::{
     facts::Slice,
     request::{Release, Stage, body},
@@ -38,7 +41,7 @@ extern "C" fn handstamp_forget_body() {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_headers(user: Slice) -> Orders {
+unsafe extern "C" fn handstamp_headers(user: User) -> Orders {
     // SAFETY: by this module's contract.
     let user = unsafe { user.get() };
     run(Stage::Replying, async |request| {
@@ -49,7 +52,7 @@ unsafe extern "C" fn handstamp_headers(user: Slice) -> Orders {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_print(bytes: Slice, user: Slice) -> Orders {
+unsafe extern "C" fn handstamp_print(bytes: Slice, user: User) -> Orders {
     // SAFETY: by this module's contract.
     let (bytes, user) = unsafe { (bytes.get().unwrap_or_default(), user.get()) };
     answer(Stage::Replying, |request| {
@@ -67,7 +70,7 @@ unsafe extern "C" fn handstamp_print(bytes: Slice, user: Slice) -> Orders {
 /// # Safety
 ///
 /// As for this module's calls.
-unsafe fn release(user: Slice, why: Release) -> Orders {
+unsafe fn release(user: User, why: Release) -> Orders {
     // SAFETY: by this function's contract.
     let user = unsafe { user.get() };
     run(Stage::Replying, async |request| {
@@ -78,21 +81,21 @@ unsafe fn release(user: Slice, why: Release) -> Orders {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_flush(user: Slice) -> Orders {
+unsafe extern "C" fn handstamp_flush(user: User) -> Orders {
     // SAFETY: by this module's contract.
     unsafe { release(user, Release::Flush) }
 }
 
 /// The web server is about to add to the reply itself.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_drain(user: Slice) -> Orders {
+unsafe extern "C" fn handstamp_drain(user: User) -> Orders {
     // SAFETY: by this module's contract.
     unsafe { release(user, Release::Drain) }
 }
 
 /// The reply ends, and the script goes on.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn handstamp_end_reply(user: Slice) -> Orders {
+unsafe extern "C" fn handstamp_end_reply(user: User) -> Orders {
     // SAFETY: by this module's contract.
     unsafe { release(user, Release::End) }
 }

@@ -1,19 +1,20 @@
 //! Finding the session that the present settings mean, and checking the request under them.
 
+use handstamp::pipeline::rarely;
+use handstamp_core::rules::app_id::state::Protocol;
 use std::rc::Rc;
 
 use handstamp::{CsrfStatus, TokenKind, pipeline::Exchange};
 use handstamp_core::rules::redirect::Choices;
 
 use super::{
+    host::{Php, Session},
     incoming::{self, Incoming},
-    slot::Slot,
-    state::Request,
+    state::{Request, Slot},
 };
 use crate::{
-    facts::{self, Protector},
+    facts,
     failure::{Done, Failure},
-    rare::rarely,
     settings::{self, Setter, Setup},
     worker::Asker,
 };
@@ -25,7 +26,7 @@ fn store_of(asker: &Asker) -> (String, Setter) {
         return (named, Setter::Operator);
     }
     // The app's save path is for its own handler.
-    if asker.protector == Protector::Guard {
+    if asker.protocol == Protocol::Guard {
         return (facts::operators_save_path().trim().into(), Setter::Operator);
     }
     let configured = settings::current("session.save_path");
@@ -38,11 +39,11 @@ fn store_of(asker: &Asker) -> (String, Setter) {
 }
 
 impl Request {
-    pub(super) async fn setup(&mut self, protector: Protector) -> Result<Rc<Setup>, Failure> {
+    pub(super) async fn setup(&mut self, protocol: Protocol) -> Result<Rc<Setup>, Failure> {
         let worker = self.worker()?;
         let incoming = self.incoming.get_or_insert_with(Incoming::read);
         let asker = Asker {
-            protector,
+            protocol,
             passed_path: self.save_path.clone(),
             https: incoming.https,
         };
@@ -64,14 +65,15 @@ impl Request {
 
     /// Makes the session of the present name and store the current one. Each is checked for CSRF
     /// once, and again if it is started under other settings.
-    pub(super) async fn admit(&mut self, protector: Protector) -> Done {
+    pub(super) async fn admit(&mut self, protocol: Protocol) -> Done {
         self.watch();
-        let setup = self.setup(protector).await?;
+        let setup = self.setup(protocol).await?;
         let came = |setup: &Setup| {
             (self.incoming.iter()).any(|incoming| incoming.cookie(setup.cookie()).is_some())
         };
         // One session under two cookies would be renewed in one of them, and the other taken for stolen.
-        let is_same = |Slot { setup: own, .. }: &Slot| {
+        let is_same = |slot: &Slot| {
+            let own = slot.setup();
             (&own.name, &own.place.url) == (&setup.name, &setup.place.url)
                 && (own.cookie() == setup.cookie() || !(came(own) || came(&setup)))
         };
@@ -107,7 +109,7 @@ impl Request {
             if exchange.token_field().is_some() && form.token.is_none() {
                 let mut earlier = self.slots[..self.current]
                     .iter()
-                    .map(|slot| slot.exchange.settings());
+                    .map(|slot| slot.setup().manager.settings());
                 form.token = earlier
                     .find_map(|settings| incoming::form_field(&settings.csrf.name, settings));
             }
@@ -128,22 +130,19 @@ impl Request {
 
     /// Puts the current session under these settings. One that is open keeps its own, and these only check.
     fn seat(&mut self, setup: &Rc<Setup>) -> Exchange {
-        if let Some(slot) = self.slot().filter(|slot| Rc::ptr_eq(&slot.setup, setup)) {
-            return slot.exchange.clone();
+        if let Some(slot) = self.slot().filter(|slot| Rc::ptr_eq(slot.setup(), setup)) {
+            return slot.session.exchange().clone();
         }
-        let exchange = self.exchange(setup);
-        let is_seated = match self.slot() {
-            None => {
-                self.slots.push(Slot::new(setup.clone(), exchange.clone()));
-                true
-            }
-            Some(slot) if slot.is_open() => false,
-            Some(slot) => {
-                exchange.go_on_from(&std::mem::replace(&mut slot.exchange, exchange.clone()));
-                slot.setup = setup.clone();
-                true
-            }
-        };
+        let (host, exchange) = (Php(setup.clone()), self.exchange(setup));
+        let is_seated = !self.slot().is_some_and(|slot| slot.is_open());
+        match self.slot() {
+            None => self.slots.push(Slot {
+                session: Session::new(host, exchange.clone()),
+                checked: None,
+            }),
+            Some(slot) if is_seated => slot.session.go_on_under(host, exchange.clone()),
+            Some(_) => {}
+        }
         if facts::is_web() && !(is_seated && self.output.is_held()) {
             // A remember-me key must not be spent on a reply that cannot carry its successor.
             exchange.visit().passive();

@@ -1,13 +1,10 @@
 //! Device binding's own requests. They are answered before the script, which may never start a session.
 
+use handstamp_core::rules::app_id::state::Protocol;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use super::state::Request;
-use crate::{
-    facts::{self, Protector},
-    failure::Done,
-    settings,
-};
+use crate::{facts, failure::Done, settings};
 
 const UNFIT: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'/')
@@ -32,12 +29,12 @@ impl Request {
     pub(crate) async fn answer_binding(&mut self) -> Done {
         let is_ours = settings::current("session.save_handler").eq_ignore_ascii_case("handstamp")
             && settings::switch(&settings::current("handstamp.guard_handlers")) == Some(false);
-        let protector = if is_ours {
-            Protector::Handler
+        let protocol = if is_ours {
+            Protocol::Handler
         } else {
-            Protector::Guard
+            Protocol::Guard
         };
-        let setup = self.setup(protector).await?;
+        let setup = self.setup(protocol).await?;
         let exchange = self.exchange(&setup);
         exchange.suggest_binding_path(default_path());
         if let Some(incoming) = &self.incoming

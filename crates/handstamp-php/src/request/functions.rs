@@ -2,22 +2,21 @@
 
 use std::time::SystemTime;
 
-use bytes::Bytes;
-use handstamp::{
-    Authentication, CsrfStatus, Error, Session, SessionInfo, TokenKind,
-    pipeline::{Hosted, HostedMut},
-};
+use handstamp::{Authentication, CsrfStatus, Error, Session, SessionInfo, TokenKind};
 use handstamp_core::{
     csrf::token,
-    plan::{Remember, Tombstone},
-    rules::write,
+    plan::Remember,
+    rules::app_id::{
+        state::{Protocol, Role},
+        user,
+    },
 };
 use serde_json::{Value, json};
 
-use super::{guard::settle, guarded::Role, incoming, slot::Slot, state::Request};
+use super::{host, incoming, state::Request};
 use crate::{
     effects::Effect,
-    facts::{self, Protector},
+    facts,
     failure::{Done, Failure},
 };
 
@@ -50,7 +49,7 @@ fn listed(session: &SessionInfo) -> Value {
     })
 }
 
-fn info(session: Option<&Session>, protector: &Result<Protector, String>) -> Value {
+fn info(session: Option<&Session>, protocol: &Result<Protocol, String>) -> Value {
     let time = |moment: fn(&Session) -> Option<SystemTime>| session.and_then(moment).map(timestamp);
     json!({
         "handle": session.and_then(Session::handle),
@@ -61,9 +60,9 @@ fn info(session: Option<&Session>, protector: &Result<Protector, String>) -> Val
         "absence": session.and_then(Session::absence).map(|why| why.as_str()),
         "login_handle": session.and_then(Session::login_handle),
         "device_bound": session.is_some_and(Session::is_device_bound),
-        "protected": protector.is_ok(),
-        "guarded": *protector == Ok(Protector::Guard),
-        "unprotected_because": protector.as_ref().err(),
+        "protected": protocol.is_ok(),
+        "guarded": *protocol == Ok(Protocol::Guard),
+        "unprotected_because": protocol.as_ref().err(),
     })
 }
 
@@ -84,52 +83,35 @@ const NOT_OPEN: Failure = Failure::Misuse(
     "This needs an open session: call session_start() first, without read_and_close",
 );
 
-async fn session_of(slot: &mut Slot) -> Result<Session, Failure> {
-    settle::store(slot).await?;
-    match &slot.locked {
-        Some(locked) => Ok(Session::clone(locked)),
-        None => Ok(slot.exchange.visit().session().await?),
-    }
-}
-
 impl Request {
     /// The session that was started last, or else the one that a start would open.
-    async fn any_slot(&mut self) -> Result<&mut Slot, Failure> {
+    async fn any_session(&mut self) -> Result<&mut host::Session, Failure> {
         if self.slot().is_none() {
-            let protector = facts::protector().map_err(|_| NOT_OURS)?;
+            let protocol = facts::protocol().map_err(|_| NOT_OURS)?;
             self.save_path = None;
-            self.admit(protector).await?;
+            self.admit(protocol).await?;
         }
-        self.slot().ok_or(NOT_OURS)
+        self.session().ok_or(NOT_OURS)
     }
 
-    async fn session(&mut self) -> Result<Session, Failure> {
-        session_of(self.any_slot().await?).await
+    async fn visitor(&mut self) -> Result<Session, Failure> {
+        Ok(self.any_session().await?.session().await?)
     }
 
     /// Returns the open session for a change that sends a cookie, and fails if the headers have been sent.
-    async fn slot_for_cookie(&mut self) -> Result<&mut Slot, Failure> {
-        let slot = self.any_slot().await?;
+    async fn session_for_cookie(&mut self) -> Result<&mut host::Session, Failure> {
+        let session = self.any_session().await?;
         let status = facts::status();
         if status.is_web && status.headers_sent {
             return Err(Failure::Misuse(
                 "This sends a cookie, so it must come before any output",
             ));
         }
-        if slot
-            .asides
-            .open_one()
-            .is_some_and(|aside| aside.was_writable)
-        {
-            slot.switch_to_aside().await?;
+        if session.open_for_visitor().await? {
+            Ok(session)
+        } else {
+            Err(NOT_OPEN)
         }
-        match slot.guarded.as_ref().map(|it| (it.is_open, it.opened.role)) {
-            Some((false, _)) => return Err(NOT_OPEN),
-            Some((_, Role::Aside(_))) => settle::switch_to_aside(slot).await?,
-            Some((_, Role::StandIn)) => settle::keep_stand_in(slot),
-            _ => {}
-        }
-        Ok(slot)
     }
 
     /// Answers INVALID if any session's check failed, or else VALID if any passed, or else DISABLED.
@@ -144,7 +126,7 @@ impl Request {
     }
 
     pub(crate) async fn csrf_validate(&mut self, kinds: i64) -> Done {
-        self.session().await?;
+        self.visitor().await?;
         let is_safe =
             (self.incoming.as_ref()).is_some_and(|incoming| incoming.parts.method.is_safe());
         let kind = match kinds {
@@ -152,7 +134,7 @@ impl Request {
             BOTH => TokenKind::Post,
             one => token_kind(one)?,
         };
-        let exchange = &self.any_slot().await?.exchange;
+        let exchange = self.any_session().await?.exchange();
         let token = incoming::form_field(&exchange.settings().csrf.name, exchange.settings());
         let constant = exchange
             .validate(kind, token.as_deref())
@@ -164,123 +146,97 @@ impl Request {
     /// Answers with one token that joins those of all the request's sessions that would check it.
     pub(crate) async fn token(&mut self, kind: i64) -> Done {
         let kind = token_kind(kind)?;
-        let slot = self.any_slot().await?;
-        if slot.guarded.is_some() {
-            settle::before_reply(slot).await?;
-        } else if slot.asides.current.is_some() {
-            slot.checkpoint().await?;
+        let session = self.any_session().await?;
+        if session.state().is_guarded() || session.state().opened.role != Role::Own {
+            session.checkpoint().await?;
         }
         let mut joined = None;
         for (index, slot) in self.slots.iter_mut().enumerate() {
-            if index == self.current || slot.exchange.settings().csrf.protects(kind) {
-                joined = token::join(joined, Some(session_of(slot).await?.csrf_token(kind)?));
+            if index == self.current || slot.setup().manager.settings().csrf.protects(kind) {
+                joined = token::join(
+                    joined,
+                    Some(slot.session.session().await?.csrf_token(kind)?),
+                );
             }
         }
         self.effects.result(joined);
         Ok(())
     }
 
+    /// Answers with the earlier user's data if there was one, and otherwise with true.
     pub(crate) async fn login(&mut self, user: &[u8], remember: Remember) -> Done {
         const UNFIT: Failure = Failure::Argument(
             "handstamp_login(): Argument #1 ($user) must be 1 to 1024 bytes of UTF-8",
         );
-        let slot = self.slot_for_cookie().await?;
+        let session = self.session_for_cookie().await?;
         let user = str::from_utf8(user).map_err(|_| UNFIT)?;
-        if let Some(guard) = &mut slot.guarded {
-            if !write::is_fit_user(user) {
-                return Err(UNFIT);
-            }
-            let follows_another = guard.user.as_ref().is_some_and(|earlier| earlier != user);
-            guard.log_in(user.into());
-            if remember != Remember::AsIs {
-                guard.wish().remember = remember;
-            }
-            slot.part.user_from_key = false;
-            if follows_another {
-                let earlier = slot.first_read.replace(Bytes::new()).unwrap_or_default();
-                self.effects.text(Effect::ReturnBytes, earlier);
-            } else {
-                self.effects.result(true);
-            }
-            return Ok(());
-        }
-        let session = slot.locked.as_mut().ok_or(NOT_OPEN)?;
-        match session.login(user) {
+        let earlier = match session.log_in(&user::name_of(user.as_bytes()), remember) {
             Err(Error::InvalidUser) => return Err(UNFIT),
             result => result?,
+        };
+        let state = session.state();
+        if let Some(id) = (!state.is_guarded()).then(|| state.opened.id.clone()) {
+            self.effects.text(Effect::SetId, id);
         }
-        if remember != Remember::AsIs {
-            session.wish_for_key(remember);
+        match earlier {
+            Some(earlier) => self.effects.text(Effect::ReturnBytes, earlier),
+            None => self.effects.result(true),
         }
-        let mut earlier = None;
-        if session.would_hand_over_to(user) {
-            earlier = Some(slot.first_read.replace(Bytes::new()).unwrap_or_default());
-            // If the script aborts the session, this is what is stored, so it must not hold the earlier user's data.
-            slot.part.data = Bytes::new();
-        }
-        let name = slot.setup.new_php_id()?;
-        slot.part.name.clone_from(&name);
-        slot.part.user_from_key = false;
-        if let Some(earlier) = earlier {
-            self.effects.text(Effect::ReturnBytes, earlier);
-        }
-        self.effects.text(Effect::SetId, name);
         Ok(())
     }
 
     /// Only notes the wish, since with `handstamp.user_key` the user is not known until the session is written.
     pub(crate) async fn remember(&mut self, wish: Remember) -> Done {
-        let slot = self.slot_for_cookie().await?;
-        match &mut slot.guarded {
-            Some(guard) => guard.wish().remember = wish,
-            None => slot.locked.as_mut().ok_or(NOT_OPEN)?.wish_for_key(wish),
-        }
-        Ok(())
+        Ok(self.session_for_cookie().await?.remember(wish)?)
     }
 
     pub(crate) async fn logout(&mut self) -> Done {
-        self.any_slot().await?;
-        self.log_out(Tombstone::Leave).await?;
+        let session = self.any_session().await?;
+        let brought = facts::cookie(&session.host().0.name);
+        session.log_out(brought.as_deref()).await?;
         self.effects.result(true);
         Ok(())
     }
 
     pub(crate) async fn renew(&mut self) -> Done {
-        self.session().await?.renew();
+        self.visitor().await?.renew();
         Ok(())
     }
 
     pub(crate) async fn require_device_bound(&mut self) -> Done {
-        self.session().await?.require_device_bound()?;
+        self.visitor().await?.require_device_bound()?;
         Ok(())
     }
 
     pub(crate) async fn user(&mut self) -> Done {
-        let session = self.session().await?;
-        self.effects.result(session.user());
+        let session = self.visitor().await?;
+        match session.user() {
+            Some(name) => self.effects.text(Effect::ReturnBytes, user::bytes_of(name)),
+            None => self.effects.result(()),
+        }
         Ok(())
     }
 
     pub(crate) async fn info(&mut self) -> Done {
-        let protector = facts::protector();
-        let session = if protector.is_ok() || self.slot().is_some() {
-            Some(self.session().await?)
+        let protocol = facts::protocol();
+        let session = if protocol.is_ok() || self.slot().is_some() {
+            Some(self.visitor().await?)
         } else {
             None
         };
-        self.effects.result(info(session.as_ref(), &protector));
+        self.effects.result(info(session.as_ref(), &protocol));
         Ok(())
     }
 
     pub(crate) async fn sessions(&mut self) -> Done {
-        let logins = self.session().await?.sessions().await?;
+        let logins = self.visitor().await?.sessions().await?;
         self.effects
             .result(logins.iter().map(listed).collect::<Value>());
         Ok(())
     }
 
     pub(crate) async fn revoke(&mut self, handle: &str) -> Done {
-        let session = self.session().await?;
+        let session = self.visitor().await?;
         let has_ended = match handle.parse() {
             Ok(handle) => session.end_session(handle).await?,
             Err(_) => false,
@@ -290,14 +246,7 @@ impl Request {
     }
 
     pub(crate) async fn revoke_others(&mut self) -> Done {
-        let session = self.session().await?;
-        if let Some(user) = session
-            .user()
-            .filter(|_| facts::protector() == Ok(Protector::Guard))
-        {
-            session.manager().bar_adoption(Some(user)).await?;
-        }
-        let count = session.end_other_sessions().await?;
+        let count = self.visitor().await?.end_other_sessions().await?;
         self.effects.result(count);
         Ok(())
     }

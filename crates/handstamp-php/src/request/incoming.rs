@@ -4,7 +4,7 @@ use std::{borrow::Cow, ffi::CStr, net::IpAddr};
 
 use bytes::Bytes;
 use handstamp::pipeline::{Exchange, Form, FormReader};
-use handstamp_core::settings::Settings;
+use handstamp_core::{rules::app_id::shape, settings::Settings};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header, request::Parts};
 use percent_encoding::percent_encode;
 
@@ -50,7 +50,7 @@ pub(super) struct Incoming {
     pub(super) https: bool,
 }
 
-fn text(name: &CStr) -> String {
+pub(super) fn text(name: &CStr) -> String {
     String::from_utf8_lossy(&server(name).unwrap_or_default()).into_owned()
 }
 
@@ -176,15 +176,9 @@ impl Incoming {
     }
 }
 
-/// What PHP accepts as an ID.
-pub(super) fn is_name(text: &str) -> bool {
-    let is_fit = |byte: u8| byte.is_ascii_alphanumeric() || b",-".contains(&byte);
-    (1..=256).contains(&text.len()) && text.bytes().all(is_fit)
-}
-
 /// PHP and apps drop or mend a value that is no fit ID, so one of those counts for any.
 fn may_lead_to(value: &str, id: &str) -> bool {
-    value == id || !(value.is_empty() || is_name(value))
+    value == id || !(value.is_empty() || shape::is_fit(value))
 }
 
 /// Whether PHP's ID may be the value of the parameter with this name.

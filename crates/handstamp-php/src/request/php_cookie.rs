@@ -3,34 +3,12 @@
 use std::time::{Duration, SystemTime};
 
 use cookie::Cookie;
+use handstamp_core::{rules::app_id::part::CookieLife, time::millis};
 
 use crate::facts;
 
 /// No browser keeps a cookie for longer.
 const LONGEST: Duration = Duration::from_secs(400 * 86_400);
-
-/// How long a browser keeps a cookie.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum Life {
-    #[default]
-    UntilClosed,
-    Until(SystemTime),
-}
-
-impl Life {
-    /// Whether the two differ by more than an expiry that slides with each request is worth a write for.
-    pub(super) fn differs_from(self, other: Self) -> bool {
-        let (Self::Until(own), Self::Until(other)) = (self, other) else {
-            return self != other;
-        };
-        let left = own.duration_since(SystemTime::now()).unwrap_or_default();
-        let gap = own
-            .max(other)
-            .duration_since(own.min(other))
-            .unwrap_or_default();
-        gap > (left / 20).min(Duration::from_secs(60))
-    }
-}
 
 /// The value that a `Set-Cookie` value gives the cookie of this name.
 pub(super) fn value_in<'a>(line: &'a [u8], name: &str) -> Option<&'a [u8]> {
@@ -53,7 +31,7 @@ pub(super) fn with_id(line: &[u8], name: &str, id: &str) -> Vec<u8> {
 }
 
 /// The life that the reply so far gives the cookie with this ID, if it sets that.
-pub(super) fn stated_life(name: &str, id: &str) -> Option<Life> {
+pub(super) fn stated_life(name: &str, id: &str) -> Option<CookieLife> {
     const START: &str = "set-cookie:";
     let life = |line: &[u8]| {
         let value = line.get(START.len()..)?.trim_ascii();
@@ -67,9 +45,11 @@ pub(super) fn stated_life(name: &str, id: &str) -> Option<Life> {
             (None, Some(end)) => SystemTime::from(end)
                 .duration_since(now)
                 .unwrap_or_default(),
-            (None, None) => return Some(Life::UntilClosed),
+            (None, None) => return Some(CookieLife::UntilClosed),
         };
-        Some(Life::Until(now + LONGEST.min(left)))
+        Some(CookieLife::Until(millis(
+            now.duration_since(SystemTime::UNIX_EPOCH).ok()? + LONGEST.min(left),
+        )))
     };
     facts::header_lines(START)
         .rsplit(|&byte| byte == b'\n')

@@ -1,5 +1,6 @@
 //! Taking the script's reply through the pipeline.
 
+use handstamp::pipeline::rarely;
 use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
@@ -18,23 +19,22 @@ use handstamp_core::{
 use http::{HeaderMap, HeaderValue, header};
 
 use super::{
-    binding, cookies,
-    guard::settle,
-    headers,
+    binding, cookies, headers,
     output::Output,
-    slot::Slot,
-    state::{Request, Stage},
+    state::{Request, Slot, Stage},
 };
-use crate::{effects::Effect, failure::Failure, rare::rarely};
+use crate::{effects::Effect, facts, failure::Failure, settings};
 
 /// Why what is held must leave.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum Release {
     Flush,
     /// The web server is about to add to the reply itself, so nothing may stay behind.
     Drain,
     /// The script can print no more.
     End,
+    /// The script has ended.
+    Exit,
 }
 
 /// What the script has printed so far.
@@ -83,12 +83,12 @@ impl Request {
         self.upload = None;
         for index in 0..self.slots.len() {
             if self.is_refused() {
-                rarely(|| self.slots[index].give_up()).await;
-            } else if let Err(failure) = self.slots[index].close().await {
-                self.fail(failure, Stage::Replying);
+                rarely(|| self.slots[index].session.give_up()).await;
+            } else if let Err(error) = self.slots[index].session.close().await {
+                self.fail(error.into(), Stage::Replying);
             }
         }
-        self.release(Release::End).await;
+        self.release(Release::Exit).await;
         // A lock that a failure left behind is freed by a task, which needs the runtime driven.
         if self.is_refused() {
             self.slots.clear();
@@ -105,13 +105,13 @@ impl Request {
             match why {
                 Release::Flush => {}
                 Release::Drain => self.effects.send(page.drain()),
-                Release::End => self.effects.send(page.end()),
+                Release::End | Release::Exit => self.effects.send(page.end()),
             }
             // C sends the token only once this call has returned.
             if page.owes_session() {
                 rarely(|| page.keep_promise()).await;
             }
-            if why == Release::End {
+            if why >= Release::End {
                 self.output = Output::Passing;
             }
         }
@@ -125,7 +125,7 @@ impl Request {
         let sessions: Vec<_> = self
             .slots
             .iter()
-            .map(|slot| slot.exchange.clone())
+            .map(|slot| slot.session.exchange().clone())
             .collect();
         let mut body = Vec::new();
         if let Output::Held(held) = &mut self.output {
@@ -133,9 +133,9 @@ impl Request {
             // A script that states its length and flushes has said all, and may go on working.
             let is_stated = |length: &HeaderValue| *length == bytes.len().to_string();
             let is_all =
-                why == Release::End || script.get(header::CONTENT_LENGTH).is_some_and(is_stated);
+                why >= Release::End || script.get(header::CONTENT_LENGTH).is_some_and(is_stated);
             match self
-                .prepare(&sessions, &mut headers, Printed { bytes, is_all })
+                .prepare(&sessions, &mut headers, Printed { bytes, is_all }, why)
                 .await
             {
                 Ok((start, output)) => (body, self.output) = (start, output),
@@ -151,14 +151,15 @@ impl Request {
             for line in self
                 .slots
                 .iter()
-                .flat_map(|slot| cookies::of_stored(slot, &script))
+                .flat_map(|slot| cookies::of_stored(&slot.session, &script))
             {
                 headers.append(header::SET_COOKIE, line.clone());
             }
             self.effects.status(head.status);
         }
         if let Some(incoming) = &self.incoming {
-            (self.slots.iter()).for_each(|slot| cookies::reconcile(slot, incoming, &mut headers));
+            (self.slots.iter())
+                .for_each(|slot| cookies::reconcile(&slot.session, incoming, &mut headers));
         }
         // PHP's cache limiter has set the rest.
         if !sessions.is_empty() && headers.contains_key(header::CACHE_CONTROL) {
@@ -182,22 +183,29 @@ impl Request {
         sessions: &[Exchange],
         headers: &mut HeaderMap,
         mut printed: Printed,
+        why: Release,
     ) -> Result<(Vec<u8>, Output), Failure> {
         for slot in &mut self.slots {
-            if slot.guarded.is_some() {
-                rarely(|| settle::before_reply(slot)).await?;
-            } else if slot.locked.is_some() || slot.asides.current.is_some() {
-                rarely(|| slot.checkpoint()).await?;
-            }
-            cookies::follow_life(slot).await?;
+            // Once the headers have left, PHP starts a session only if it sends no cookies.
+            let may_log_in = why != Release::Exit
+                && (slot.is_open() || !facts::status().uses_cookies)
+                && !settings::current("handstamp.user_key").is_empty()
+                && !cache::is_public(headers, Cache::Off);
+            slot.session.before_reply(may_log_in).await?;
         }
         let status = headers::status(headers);
         if status.is_redirection() {
-            let has_tokens = |slot: &&Slot| slot.exchange.settings().csrf.protects(TokenKind::Get);
+            let has_tokens = |slot: &&Slot| {
+                slot.setup()
+                    .manager
+                    .settings()
+                    .csrf
+                    .protects(TokenKind::Get)
+            };
             for slot in self.slots.iter().filter(has_tokens) {
-                slot.exchange.note_choices(Choices {
+                slot.session.exchange().note_choices(Choices {
                     form: Vec::new(),
-                    stored: slot.first_read.iter().cloned().collect(),
+                    stored: slot.session.state().first_read.iter().cloned().collect(),
                 });
             }
         }

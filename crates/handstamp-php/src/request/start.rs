@@ -1,285 +1,260 @@
-//! Which session `session_start()` gives. Our cookie decides, and PHP's ID may be anyone's invention.
+//! The answers to the start of a session, by our handler or under the guard.
 
-use handstamp::{Handle, pipeline::HostedMut};
+use bytes::Bytes;
+use handstamp::pipeline::{Hosted, rarely};
+use handstamp_core::rules::app_id::{
+    shape,
+    start::{Asked, Clues, Origin, Verdict},
+    state::Protocol,
+    user::Found,
+};
 
 use super::{
-    adopt::adopt,
-    aside::{Aside, Claim},
-    derived::StandIn,
-    incoming::{Incoming, came_as_parameter, is_name},
-    part::PhpPart,
-    slot::{NAMES, Slot},
+    causes::{Maker, Opening},
+    incoming::came_as_parameter,
+    state::{Request, Slot},
+    upload::{self, Upload},
 };
 use crate::{
-    facts::is_web,
-    failure::{Done, Failure},
-    rare::rarely,
-    settings,
+    effects::Effect,
+    facts,
+    failure::Done,
+    settings::{self, is_on},
 };
 
-#[repr(C)]
-#[derive(Clone, Copy, PartialEq)]
-#[allow(dead_code, reason = "C makes them")]
-pub(crate) enum Access {
-    Write,
-    /// `read_and_close`
-    Read,
-}
+/// Bounds what a long script keeps of the IDs that it has made.
+const MAX_MADE: usize = 1024;
 
-/// Who has asked for a new ID.
-#[repr(C)]
-#[derive(Clone, Copy, PartialEq)]
-#[allow(dead_code, reason = "C makes them")]
-pub(crate) enum Maker {
-    Php,
-    /// By `session_create_id()`.
-    Script,
-}
-
-/// Where PHP got the ID that it starts with.
-#[repr(C)]
-#[derive(Clone, Copy, PartialEq)]
-#[allow(dead_code, reason = "C makes them")]
-pub(crate) enum IdSource {
-    /// From `session_id()`, or an earlier start.
-    Preset,
-    /// From the request, or the save handler.
-    Found,
-}
-
-pub(super) struct Asked<'a> {
-    pub(super) id: &'a str,
-    /// What a subclass of `SessionHandler` has made of the ID.
-    pub(super) key: &'a str,
-    pub(super) source: IdSource,
-    /// Set if it was made in this request.
-    pub(super) maker: Option<Maker>,
-    /// Whether it is the ID of one of the visitor's sessions in this request, or their cookie's.
-    pub(super) is_visitors: bool,
-    pub(super) access: Access,
-}
-
-fn is_strict() -> bool {
-    settings::is_on(&settings::current("session.use_strict_mode"))
-}
-
-pub(super) async fn start(slot: &mut Slot, asked: &Asked<'_>, incoming: &Incoming) -> Done {
-    let opens_by_id = slot.setup.open_by_name || !is_web();
-    let is_preset = !opens_by_id && asked.source == IdSource::Preset && asked.maker.is_none();
-    let renames = is_preset && !asked.is_visitors && rarely(|| was_refused(slot, asked.id)).await?;
-    if !opens_by_id
-        && !renames
-        && let Some(mut aside) = aside(slot, asked).await?
-    {
-        aside.was_writable |= asked.access == Access::Write;
-        slot.asides.open(aside);
-        return Ok(());
-    }
-    slot.asides.leave();
-    let is_first = !std::mem::replace(&mut slot.was_read, true) && is_web();
-    if !is_first {
-        // A long poll starts again and again, to see what other requests have written.
-        rarely(|| slot.exchange.refresh()).await?;
-    }
-    let mut keeps_id = asked.maker.is_some();
-    if is_first && would_start_afresh(slot, asked, incoming).await? {
-        slot.exchange.start_afresh();
-    } else if opens_by_id {
-        keeps_id |= rarely(|| find_by_id(slot, asked, incoming)).await?;
-    } else if is_first && asked.maker.is_none() && slot.setup.adopt.is_some() {
-        rarely(|| adopt(slot, asked.id, asked.key)).await?;
-    }
-    let naming = open(slot, asked, keeps_id.then_some(asked.id)).await?;
-    // Without the lock the new ID could not be stored, so a script that only reads keeps the stand-in.
-    if renames && slot.locked.is_some() {
-        slot.part.name = asked.id.into();
-    } else if is_preset && naming == Naming::New && slot.part.name != asked.id && is_name(asked.id)
-    {
-        slot.stand_in = Some(StandIn::new(&slot.part.name, asked.id));
-    }
-    Ok(())
-}
-
-/// Whether the visitor's session has a [stand-in](super::derived) for this ID, which it can now be given.
-async fn was_refused(slot: &Slot, id: &str) -> Result<bool, Failure> {
-    if !is_name(id) || is_strict() || slot.has_aside(id) || came_as_parameter(&slot.setup.name, id)
-    {
-        return Ok(false);
-    }
-    let session = slot.exchange.visit().session().await?;
-    let Some(part) = PhpPart::of(&session)? else {
-        return Ok(false);
-    };
-    // Another tab may just have given the ID to this same session.
-    let is_free = |owner: Option<Handle>| owner.is_none() || owner == session.handle();
-    Ok(StandIn::new(&part.name, id).is_noted(&session).await? && is_free(slot.owner_of(id).await?))
-}
-
-async fn visitors_name(slot: &Slot) -> Result<Option<String>, Failure> {
-    let session = slot.exchange.visit().session().await?;
-    Ok(PhpPart::of(&session)?.map(|part| part.name))
-}
-
-/// The session that the script has named, if that is not its visitor's.
-async fn aside(slot: &mut Slot, asked: &Asked<'_>) -> Result<Option<Aside>, Failure> {
-    if let Some(known) = slot.asides.take(asked.id) {
-        return Ok(Some(known));
-    }
-    match asked.maker {
-        Some(Maker::Php) => Ok(None),
-        None if asked.is_visitors || !is_name(asked.id) => Ok(None),
-        _ => rarely(|| new_aside(slot, asked)).await,
-    }
-}
-
-async fn new_aside(slot: &mut Slot, asked: &Asked<'_>) -> Result<Option<Aside>, Failure> {
-    let id = asked.id;
-    let is_clients = came_as_parameter(&slot.setup.name, id) && asked.maker.is_none();
-    if asked.maker.is_none() && !slot.was_read {
-        adopt(slot, id, asked.key).await?;
-    }
-    let own = visitors_name(slot).await?;
-    let travels_in_urls = slot.exchange.id_field().is_some();
-    if own.as_deref() == Some(id) || (is_clients && (own.is_none() || travels_in_urls)) {
-        return Ok(None);
-    }
-    let claim = if is_clients {
-        Claim::Clients
-    } else {
-        match slot.owner_of(id).await? {
-            Some(handle) => Claim::Taken(handle),
-            _ => Claim::Free,
+impl Request {
+    /// With `bits` for each of its characters, the ID is our handler's, and this answers with it stamped.
+    pub(crate) fn id_made(&mut self, mut id: String, maker: Maker, bits: usize) {
+        if bits > 0 {
+            id = shape::stamp(id, bits);
+            self.effects.text(Effect::ReturnBytes, &id[..]);
         }
-    };
-    // Strict mode is the app's own wish that only IDs which PHP has made are used.
-    let is_refused = asked.maker.is_none() && asked.source == IdSource::Preset && is_strict();
-    let name = if claim == Claim::Free && !is_refused {
-        id.into()
-    } else {
-        slot.setup.new_php_id()?
-    };
-    Ok(Some(Aside::new(id.into(), name, claim)))
-}
-
-/// Whether PHP would have given this visitor a new session, although our cookie came.
-async fn would_start_afresh(
-    slot: &Slot,
-    asked: &Asked<'_>,
-    incoming: &Incoming,
-) -> Result<bool, Failure> {
-    let setup = &slot.setup;
-    let referer = incoming
-        .parts
-        .headers
-        .get(http::header::REFERER)
-        .filter(|referer| !referer.is_empty());
-    if !setup.referer_check.is_empty()
-        && referer.is_some_and(|referer| {
-            !String::from_utf8_lossy(referer.as_bytes()).contains(&setup.referer_check)
-        })
-    {
-        return Ok(true);
+        self.made.drain(..self.made.len().saturating_sub(MAX_MADE));
+        self.made.push((id, maker));
     }
-    // Some apps log out only by deleting PHP's cookie.
-    let lacks_name = asked.maker.is_some()
-        && incoming.cookie(&setup.name).is_none()
-        && incoming.cookie(setup.cookie()).is_some();
-    Ok(lacks_name && visitors_name(slot).await?.is_some())
-}
 
-/// Lets PHP's ID choose the session. Says whether the app's ID may name a new one.
-async fn find_by_id(
-    slot: &mut Slot,
-    asked: &Asked<'_>,
-    incoming: &Incoming,
-) -> Result<bool, Failure> {
-    let id = asked.id;
-    let is_made = asked.maker.is_some();
-    let is_apps =
-        !is_made && incoming.cookie(&slot.setup.name).as_deref() != Some(id) && is_name(id);
-    let stays = (visitors_name(slot).await?).is_some_and(|own| own == id || (is_web() && !is_apps));
-    if stays || (!is_made && NAMES.open(&slot.exchange, id).await?) {
-        return Ok(false);
+    async fn start(
+        &mut self,
+        protocol: Protocol,
+        (id, key): (&str, &str),
+        opening: Opening,
+    ) -> Done {
+        let (before, rest) = self.slots.split_at_mut(self.current);
+        let (Some((slot, after)), Some(incoming)) = (rest.split_first_mut(), &self.incoming) else {
+            return Ok(());
+        };
+        let setup = slot.setup().clone();
+        let referer = || {
+            Some(String::from_utf8_lossy(
+                incoming.parts.headers.get("referer")?.as_bytes(),
+            ))
+        };
+        let asked = Asked {
+            id,
+            key,
+            origin: match self.made.iter().rfind(|(made, _)| made == id) {
+                Some((_, Maker::Php)) => Origin::Php,
+                Some((_, Maker::Script)) => Origin::Made,
+                None if opening.is_preset => Origin::Preset,
+                None => Origin::Found,
+            },
+            is_cookie: incoming.came_as_cookie(&setup.name, id),
+            is_writable: opening.is_writable,
+            is_foreign_link: !setup.referer_check.is_empty()
+                && referer()
+                    .is_some_and(|from| !from.is_empty() && !from.contains(&setup.referer_check)),
+        };
+        let travels_in_urls = slot.session.exchange().id_field().is_some();
+        let has_id = |other: &Slot| {
+            other.session.state().part.id == id || incoming.came_as_cookie(&other.setup().name, id)
+        };
+        let plain = || {
+            setup
+                .cookie()
+                .split_once('-')
+                .filter(|(start, _)| start.starts_with("__"))
+        };
+        let clues = || Clues {
+            is_parameter: came_as_parameter(&setup.name, id),
+            is_of_other_name: before.iter().chain(&*after).any(has_id),
+            travels_in_urls,
+            is_strict: is_on(&settings::current("session.use_strict_mode")),
+            has_app_cookie: incoming.cookie(&setup.name).is_some(),
+            has_plain_session: plain().is_some_and(|(_, name)| incoming.cookie(name).is_some()),
+            is_confirmed: opening.is_wrapped,
+        };
+        Ok(slot.session.start(protocol, asked, clues).await?)
     }
-    if is_apps || !is_web() {
-        slot.exchange.start_afresh();
-    }
-    let may_name = is_apps && !is_strict();
-    if may_name || (is_web() && !is_made) {
-        adopt(slot, id, asked.key).await?;
-    }
-    Ok(may_name)
-}
 
-/// Where a session that has been opened has its name from.
-#[derive(PartialEq)]
-enum Naming {
-    Stored,
-    New,
-}
-
-/// Reads or locks the request's session. A new one gets `name`, or else one that we make.
-async fn open(slot: &mut Slot, asked: &Asked<'_>, name: Option<&str>) -> Result<Naming, Failure> {
-    // The app has switched to a new ID, and so must not be given the visitor's data.
-    let is_meant = |part: &PhpPart| asked.maker != Some(Maker::Script) || part.name == asked.id;
-    // An earlier start of this request may have named a session that is not stored yet.
-    let is_unstored = slot.part.name == asked.id && slot.stored_name != asked.id;
-    let setup = slot.setup.clone();
-    let named = |part: Option<PhpPart>| -> Result<_, Failure> {
-        if let Some(part) = part.filter(is_meant) {
-            return Ok((part, Naming::Stored));
+    /// Answers our handler's read. `key` is what a subclass of `SessionHandler` has made of the ID.
+    pub(crate) async fn read(&mut self, id: &str, key: &str, opening: Opening) -> Done {
+        let status = facts::status();
+        if status.is_uploading {
+            return rarely(|| self.read_for_upload()).await;
         }
-        let name = name.or(is_unstored.then_some(asked.id));
-        let name = name.map_or_else(|| setup.new_php_id(), |name| Ok(name.into()))?;
-        Ok((PhpPart::named(name), Naming::New))
-    };
-    let naming;
-    if asked.access == Access::Read {
-        let session = slot.exchange.visit().session().await?;
-        let part = PhpPart::of(&session)?;
-        // A session that a remember-me key has started needs the lock once, to get its name.
-        if part.is_some() || session.handle().is_none() {
-            (slot.part, naming) = named(part)?;
-            return Ok(naming);
+        if !status.is_web {
+            // A script may run for days, so each of its starts is a visit of its own.
+            self.slots.retain(Slot::is_open);
         }
-    }
-    let session = slot
-        .locked
-        .insert(slot.exchange.visit().session_mut().await?);
-    let part = PhpPart::of(session)?;
-    let is_new = session.handle().is_none();
-    slot.written = !is_new && part.is_none();
-    if let Some(part) = &part {
-        slot.stored_name.clone_from(&part.name);
-        if !is_meant(part) {
-            session.unset_user()?;
+        self.admit(Protocol::Handler).await?;
+        self.start(Protocol::Handler, (id, key), opening).await?;
+        if self.set_store_apart().await {
+            rarely(|| self.admit(Protocol::Handler)).await?;
+            rarely(|| self.start(Protocol::Handler, (id, key), opening)).await?;
         }
+        self.made.retain(|(made, _)| made != id);
+        let Some(Slot { session, .. }) = self.slots.get(self.current) else {
+            return Ok(());
+        };
+        let opened = &session.state().opened;
+        if opened.id != id {
+            self.effects.text(Effect::SetId, &opened.id[..]);
+        }
+        // A command-line script may read any session, also by having its subclass name that to us.
+        let other = match !status.is_web && key != id {
+            true => rarely(|| session.data_of(key)).await?,
+            false => None,
+        };
+        (self.effects).text(
+            Effect::ReturnBytes,
+            &other.as_ref().unwrap_or(&opened.data)[..],
+        );
+        if session.awaits_acceptance() {
+            self.effects.add(Effect::AwaitAcceptance);
+            return Ok(());
+        }
+        self.announce_url_id().await
     }
-    (slot.part, naming) = named(part)?;
-    if is_new && name.is_some() && asked.maker.is_none() {
-        rarely(|| claim_name(slot)).await?;
-    }
-    Ok(naming)
-}
 
-/// Stores a new session under a name that the app chose, or joins that of a script which was faster.
-async fn claim_name(slot: &mut Slot) -> Done {
-    let Some(mut session) = slot.locked.take() else {
-        return Ok(());
-    };
-    slot.part.put(&mut session);
-    let saved = session.commit().await?;
-    let name = slot.part.name.clone();
-    if saved.handle().is_some() && !NAMES.give(&saved, &name).await? {
-        saved.destroy().await?;
-        NAMES.open(&slot.exchange, &name).await?;
+    /// A cookie that a script's own store does not know may be another app's of the same session name.
+    /// It is left alone, and this store gets a cookie of its own. Says whether that has just happened.
+    async fn set_store_apart(&mut self) -> bool {
+        let is_due = |slot: &&mut Slot| {
+            slot.setup().cookie_apart.is_some() && slot.session.exchange().has_unknown_id()
+        };
+        let Some(slot) = self.slot().filter(is_due) else {
+            return false;
+        };
+        rarely(|| slot.session.give_up()).await;
+        let label = slot.setup().place.label.clone();
+        self.stores_apart.push(label);
+        self.slots.remove(self.current);
+        true
     }
-    if let Some(part) = PhpPart::of(
-        slot.locked
-            .insert(slot.exchange.visit().session_mut().await?),
-    )? {
-        slot.part = part;
-        slot.stored_name = name;
+
+    async fn read_for_upload(&mut self) -> Done {
+        // `request_parse_body()` can run while the script holds the lock.
+        if self.upload.is_none() && !self.slots.iter().any(Slot::is_open) {
+            let setup = self.setup(Protocol::Handler).await?;
+            self.upload = Upload::open(self.exchange(&setup)).await?;
+        }
+        if let Some(upload) = &self.upload {
+            (self.effects).text(Effect::ReturnBytes, &upload.part.data[..]);
+        }
+        Ok(())
     }
-    Ok(())
+
+    /// Gives `SID` the ID that opens the session, where IDs travel in URLs.
+    pub(super) async fn announce_url_id(&mut self) -> Done {
+        let has_url_ids = |slot: &&mut Slot| {
+            slot.setup().manager.settings().carriers.urls.is_some()
+                && facts::is_web()
+                && !slot.session.state().is_guarded()
+        };
+        let Some(slot) = self.slot().filter(has_url_ids) else {
+            return Ok(());
+        };
+        let mut pair = String::new();
+        if slot.session.exchange().id_field().is_some() {
+            rarely(|| slot.session.checkpoint()).await?;
+            let id = slot.session.exchange().current_id();
+            pair.extend(id.map(|id| format!("{}={id}", slot.setup().name)));
+        }
+        self.effects.text(Effect::SetUrlId, pair);
+        Ok(())
+    }
+
+    /// Answers true if the app's handler may use this ID, false if PHP must make a new one, or else the ID to use.
+    pub(crate) async fn guard_open(&mut self, id: &str, opening: Opening) -> Done {
+        let is_same = |slot: &Slot| {
+            slot.session.state().is_guarded()
+                && slot.setup().name == settings::current("session.name")
+        };
+        // A script that opens its session again without cookies has not changed how its ID travels.
+        let has_changed = |_: &usize| {
+            !facts::status().uses_cookies || !is_on(&settings::current("session.use_only_cookies"))
+        };
+        match self.slots.iter().rposition(is_same).filter(has_changed) {
+            Some(index) => self.current = index,
+            None => self.admit(Protocol::Guard).await?,
+        }
+        self.start(Protocol::Guard, (id, id), opening).await?;
+        self.made.retain(|(made, _)| made != id);
+        match self
+            .slots
+            .get(self.current)
+            .map(|slot| &slot.session.state().opened.id[..])
+        {
+            None => {}
+            Some("") => self.effects.result(false),
+            Some(own) if own == id => self.effects.result(true),
+            Some(other) => self.effects.text(Effect::ReturnBytes, other),
+        }
+        Ok(())
+    }
+
+    /// Answers whether the app's handler may use this ID, although the guard stands aside.
+    pub(crate) async fn guard_pass(&mut self, id: &str) -> Done {
+        let setup = self.setup(Protocol::Guard).await?;
+        let passes = self.exchange(&setup).passes_unguarded(id).await?;
+        self.effects.result(passes);
+        Ok(())
+    }
+
+    /// Answers whether PHP may note an upload's progress under this ID.
+    pub(crate) async fn guard_upload(&mut self, id: &str) -> Done {
+        let setup = self.setup(Protocol::Guard).await?;
+        let exchange = self.exchange(&setup);
+        let is_own = upload::is_admitted(&exchange).await?
+            && (exchange.visit().session().await?.part()?).is_some_and(|part| part.id == id)
+            && exchange.has_live_session();
+        self.effects.result(is_own);
+        Ok(())
+    }
+
+    pub(crate) fn guard_new_id(&mut self) -> Done {
+        if let Some(slot) = self.slot() {
+            let id = slot.setup().new_php_id()?;
+            self.effects.text(Effect::ReturnBytes, id);
+        }
+        Ok(())
+    }
+
+    /// Notes what the app's handler has read, and answers true unless the request is refused.
+    pub(crate) async fn guard_read(&mut self, id: &str, data: &[u8]) -> Done {
+        if let Some(session) = self.session() {
+            session.read(id, Bytes::copy_from_slice(data)).await?;
+            self.effects.result(true);
+        }
+        Ok(())
+    }
+
+    /// Answers true if the app may see what was read, and false if PHP must start again. If it answers with
+    /// an ID, the app's handler must delete that ID's data before PHP starts again.
+    pub(crate) async fn started(&mut self, user: Option<Found<'_>>) -> Done {
+        let Some(Slot { session, .. }) = self.slots.get_mut(self.current) else {
+            return Ok(());
+        };
+        match session.accept(user.as_ref()).await? {
+            Verdict::Show => self.effects.result(true),
+            Verdict::StartAgain => self.effects.result(false),
+            Verdict::Delete => self
+                .effects
+                .text(Effect::ReturnBytes, &session.state().opened.id[..]),
+        }
+        self.announce_url_id().await
+    }
 }

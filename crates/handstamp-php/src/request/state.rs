@@ -2,14 +2,16 @@
 
 use std::rc::Rc;
 
+use handstamp::CsrfStatus;
 use http::{HeaderValue, Response, StatusCode, header};
 
-use super::{incoming::Incoming, output::Output, slot::Slot, start::Maker, upload::Upload};
+use super::{causes::Maker, host::Session, incoming::Incoming, output::Output, upload::Upload};
 use crate::{
     effects::{E_WARNING, Effect, Effects},
     facts,
     failure::Failure,
     log,
+    settings::Setup,
     worker::{self, Worker},
 };
 
@@ -36,6 +38,23 @@ enum Standing {
     Forked,
 }
 
+/// One named session of a request.
+pub(super) struct Slot {
+    pub(super) session: Session,
+    /// What the CSRF check made of the request, and under which settings.
+    pub(super) checked: Option<(CsrfStatus, Rc<Setup>)>,
+}
+
+impl Slot {
+    pub(super) fn setup(&self) -> &Rc<Setup> {
+        &self.session.host().0
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.session.state().is_open
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Request {
     worker: Option<Rc<Worker>>,
@@ -59,6 +78,10 @@ pub(crate) struct Request {
 impl Request {
     pub(super) fn slot(&mut self) -> Option<&mut Slot> {
         self.slots.get_mut(self.current)
+    }
+
+    pub(super) fn session(&mut self) -> Option<&mut Session> {
+        Some(&mut self.slot()?.session)
     }
 
     pub(crate) fn worker(&mut self) -> Result<Rc<Worker>, Failure> {

@@ -6,15 +6,16 @@
 use bytes::Bytes;
 use handstamp::{
     CsrfStatus, SessionMut,
-    pipeline::{Exchange, Hosted},
+    pipeline::{Exchange, Hosted, HostedMut},
 };
+use handstamp_core::rules::app_id::part::Part;
 
-use super::{incoming, part::PhpPart};
+use super::incoming;
 use crate::failure::{Done, Failure};
 
 pub(super) struct Upload {
     session: SessionMut,
-    pub(super) part: PhpPart,
+    pub(super) part: Part,
 }
 
 /// Whether the request would pass the CSRF check.
@@ -32,7 +33,7 @@ impl Upload {
             return Ok(None);
         }
         let session = exchange.visit().session_mut().await?;
-        let Some(part) = PhpPart::of(&session)?.filter(|_| !session.has_successor()) else {
+        let Some(part) = session.part()?.filter(|_| exchange.has_live_session()) else {
             session.discard().await;
             return Ok(None);
         };
@@ -44,7 +45,7 @@ impl Upload {
     }
 
     pub(super) async fn close(mut self) -> Done {
-        self.part.put(&mut self.session);
+        self.session.set_part(&self.part);
         Ok(self.session.commit().await.map(drop)?)
     }
 }

@@ -21,6 +21,18 @@ pub(crate) const UNFIT: &AsciiSet = &CONTROLS
     .add(b'#');
 
 impl Ini {
+    /// The name of PHP's cookie, as far as it tells one app from another.
+    pub(super) fn session_name(&self) -> String {
+        let name = self.text("session.name");
+        let name = name.replace(
+            |c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c),
+            "_",
+        );
+        name.trim_start_matches("__Host-")
+            .trim_start_matches("__Secure-")
+            .into()
+    }
+
     fn cookie(&self) -> Result<CookieOptions, Failure> {
         let secure = self.https
             || self.is_on("session.cookie_secure")
@@ -50,13 +62,7 @@ impl Ini {
         if lifetime.as_secs() > 0 {
             cookie = cookie.with_lifetime(lifetime);
         }
-        let app = self.text("session.name").replace(
-            |c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c),
-            "_",
-        );
-        let app = app
-            .trim_start_matches("__Host-")
-            .trim_start_matches("__Secure-");
+        let app = self.session_name();
         let prefix = cookie.name().trim_end_matches("sid").to_owned();
         Ok(cookie.with_name(match &self.store_label {
             Some(label) => format!("{prefix}{app}-{label}-hs"),

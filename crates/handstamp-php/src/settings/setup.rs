@@ -1,9 +1,16 @@
 //! What a request runs under, kept for as long as the settings stay the same.
 
-use std::{ffi::CString, time::SystemTime};
+use std::{
+    cell::RefCell,
+    ffi::CString,
+    time::{Instant, SystemTime},
+};
 
-use handstamp::Manager;
-use handstamp_core::rules::guard;
+use handstamp::{Config, Error, Manager};
+use handstamp_core::{
+    rules::app_id::{shape, state::Options},
+    time::millis,
+};
 use http::HeaderName;
 
 use super::{
@@ -24,17 +31,21 @@ pub(crate) struct Setup {
     pub(crate) csrf_level: i64,
     /// The header that is named like the CSRF token, and the variable that holds it.
     pub(crate) token_header: Option<(CString, HeaderName)>,
-    pub(crate) regenerate_renews: bool,
-    pub(crate) open_by_name: bool,
+    pub(crate) options: Options,
     pub(crate) referer_check: String,
     pub(crate) adopt: Option<FilesFolder>,
-    /// Until when the guard adopts IDs from before it.
-    pub(crate) adopt_until: Option<SystemTime>,
-    sid: (usize, u32),
+    /// The site that last started a session under these settings, and when.
+    pub(crate) last_site: RefCell<Option<(String, Instant)>>,
+    sid: (usize, usize),
 }
 
 impl Setup {
-    pub(crate) fn new(ini: &Ini, place: Place, manager: Manager) -> Result<Self, Failure> {
+    pub(crate) fn new(
+        ini: &Ini,
+        place: Place,
+        store: &Manager,
+        config: Config,
+    ) -> Result<Self, Failure> {
         let folder = ini.text("handstamp.adopt_files");
         let adopt = match switch(&folder) {
             Some(false) => None,
@@ -49,6 +60,25 @@ impl Setup {
             None => Some(FilesFolder::new(&folder)),
         };
         ini.switch("handstamp.guard_handlers")?;
+        let since_epoch = |moment: SystemTime| {
+            moment
+                .duration_since(SystemTime::UNIX_EPOCH)
+                .map_or(0, millis)
+        };
+        let is_script = !facts::is_web();
+        let options = Options {
+            is_script,
+            opens_by_id: ini.switch("handstamp.dangerous_open_by_session_id")? || is_script,
+            regenerate_renews: ini.switch("handstamp.dangerous_regenerate_renews")?,
+            adopts_files: adopt.is_some(),
+            adopts_until: ini.moment("handstamp.adopt_until")?.map_or(0, since_epoch),
+        };
+        // A command-line script seldom sets the session name of the app that it works for, and so sees all apps.
+        let app = Some(ini.text("handstamp.app")).filter(|app| !app.is_empty());
+        let app = app.or_else(|| (!is_script).then(|| ini.session_name()));
+        let opens_alone = options.opens_by_id || options.adopts_any(since_epoch(SystemTime::now()));
+        let lone_cookie = opens_alone.then(|| ini.text("session.name"));
+        let manager = store.with_config(config, app.map(|app| (app, lone_cookie)))?;
         let start = manager.cookie().name().strip_suffix("-hs");
         let may_move = !place.is_constant && ini.store_label.is_none();
         let token = &manager.settings().csrf.name;
@@ -62,15 +92,14 @@ impl Setup {
             place,
             csrf: ini.csrf_values(),
             csrf_level: ini.csrf_level()?,
-            regenerate_renews: ini.switch("handstamp.dangerous_regenerate_renews")?,
-            open_by_name: ini.switch("handstamp.dangerous_open_by_session_id")?,
+            options,
             referer_check: if ini.is_on("session.use_only_cookies") {
                 String::new()
             } else {
                 ini.text("session.referer_check")
             },
             adopt,
-            adopt_until: ini.moment("handstamp.adopt_until")?,
+            last_site: RefCell::default(),
             sid: (
                 ini.text("session.sid_length")
                     .parse()
@@ -89,22 +118,16 @@ impl Setup {
         self.manager.cookie().name()
     }
 
-    /// A session ID in the shape that PHP's settings ask for.
-    pub(crate) fn new_php_id(&self) -> Result<String, Failure> {
+    /// A session ID in the shape that PHP's settings ask for, which shows that we have made it.
+    pub(crate) fn new_php_id(&self) -> Result<String, Error> {
         const ALPHABET: &[u8; 64] =
             b"0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ,-";
-        let mut random = vec![0; self.sid.0];
-        let mask = (1 << self.sid.1) - 1;
-        getrandom::fill(&mut random)
-            .map_err(|error| Failure::Setting(format!("no random bytes: {error}")))?;
-        Ok(random
-            .into_iter()
-            .map(|byte| char::from(ALPHABET[usize::from(byte) & mask]))
-            .collect())
-    }
-
-    /// The same, and it shows that the guard has made it.
-    pub(crate) fn new_stamped_php_id(&self) -> Result<String, Failure> {
-        Ok(guard::stamp(self.new_php_id()?, self.sid.1 as usize))
+        let (mut random, bits) = (vec![0; self.sid.0], self.sid.1);
+        getrandom::fill(&mut random).map_err(|error| Error::Random(error.to_string().into()))?;
+        let character = |byte| char::from(ALPHABET[usize::from(byte) % (1 << bits)]);
+        Ok(shape::stamp(
+            random.into_iter().map(character).collect(),
+            bits,
+        ))
     }
 }

@@ -2,8 +2,7 @@
 
 use futures_util::future::try_join_all;
 use handstamp_core::{
-    login::list_of,
-    plan::{Fate, Intent, Scope, Sweep},
+    plan::{AppIntent, Fate, Intent},
     rules::ending::{MAX_PASSES, is_due_for_all},
 };
 
@@ -29,13 +28,26 @@ impl Manager {
 
     /// Ends all of a user's sessions and remember-me keys, and returns the number of sessions ended.
     pub async fn end_sessions_of(&self, user: &str) -> Result<u64, Error> {
-        let sweep = Sweep::new(list_of(user), Scope::User, Absence::Revoked);
-        Ok(self.carry_out(sweep.into()).await?.ended_sessions)
+        Ok(self
+            .carry_out(Intent::RevokeAll(user.into()))
+            .await?
+            .ended_sessions)
     }
 
     /// Ends everyone's sessions and remember-me keys, and returns the number of sessions ended. It reads
     /// the whole store. A user who logs in with credentials while it runs may stay logged in.
     pub async fn end_every_session(&self) -> Result<u64, Error> {
+        // As for one user, the bar comes first, and a full store may have room for it afterwards.
+        let bar = || self.carry_out(AppIntent::Bar(None).into());
+        let is_barred = bar().await.is_ok();
+        let ended = self.end_stored_sessions().await?;
+        if !is_barred {
+            bar().await?;
+        }
+        Ok(ended)
+    }
+
+    async fn end_stored_sessions(&self) -> Result<u64, Error> {
         let began = self.now();
         let mut ended = 0;
         for pass in 0..MAX_PASSES {

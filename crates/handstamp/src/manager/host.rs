@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use handstamp_core::settings::Settings;
+use handstamp_core::{app::App, settings::Settings};
 
 use super::{Manager, ManagerBuilder, builder::StoreChoice};
 use crate::{Config, Error, store::StoreUrl};
@@ -31,11 +31,18 @@ impl ManagerBuilder {
 
 #[doc(hidden)]
 impl Manager {
-    /// The same store and locks under other settings.
-    pub fn with_config(&self, config: Config) -> Result<Self, Error> {
+    /// The same store and locks under other settings. `app` is the name of the app whose sessions it keeps apart, and of
+    /// that app's own cookie if that can open a session.
+    pub fn with_config(
+        &self,
+        config: Config,
+        app: Option<(String, Option<String>)>,
+    ) -> Result<Self, Error> {
+        let mut settings = Settings::new(config)?;
+        settings.app = app.map(|(name, cookie)| App::new(name, &settings.cookie, cookie));
         let manager = Self {
             shared: self.shared.clone(),
-            settings: Arc::new(Settings::new(config)?),
+            settings: Arc::new(settings),
         };
         manager.warn_of_settings();
         Ok(manager)

@@ -56,6 +56,7 @@ impl Manager {
             self.describe(Entry {
                 summary,
                 login: None,
+                app: None,
                 is_live: true,
                 is_bound: false,
                 is_current: false,

@@ -2,6 +2,7 @@
 
 use handstamp_core::{
     agent,
+    id::Secret,
     login::{LoginId, list_of},
     record::Record,
     rules::devices::{self, Entry},
@@ -24,7 +25,10 @@ impl Manager {
         asker: Option<Handle>,
     ) -> Result<Vec<SessionInfo>, Error> {
         let mut list = self.listed(list_of(user)).await?;
-        list.retain(|(_, record)| record.user() == Some(user));
+        let is_own = |secret: &Secret| !self.settings.is_foreign(secret);
+        list.retain(|(_, record)| {
+            record.user() == Some(user) && record.secret().is_some_and(is_own)
+        });
         let entries = devices::entries(&list, asker, self.at());
         Ok(entries
             .into_iter()
@@ -61,6 +65,27 @@ impl Manager {
                 .for_each(|entry| each(self.describe(entry)));
         }
         Ok(())
+    }
+
+    /// Finds out the name of each session's app. One whose records do not say it is known by its label.
+    #[cfg(feature = "internal")]
+    #[doc(hidden)]
+    pub async fn apps_of(&self, sessions: &[SessionInfo]) -> Result<Vec<Option<String>>, Error> {
+        let mut names = std::collections::HashMap::new();
+        for (label, handle) in sessions.iter().filter_map(|session| session.entry.app) {
+            if !names.contains_key(&label)
+                && let Some(entry) = self.load(handle).await?
+                && let Ok(data) = handstamp_core::data::Data::decode(&entry.data)
+            {
+                names.extend(data.app().map(|name| (label, name.to_owned())));
+            }
+        }
+        let name = |(label, _)| {
+            names
+                .get(&label)
+                .map_or_else(|| label.to_string(), Clone::clone)
+        };
+        Ok(sessions.iter().map(|it| it.entry.app.map(name)).collect())
     }
 
     /// Counts the records of each kind. It reads the whole store.

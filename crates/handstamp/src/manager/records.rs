@@ -177,7 +177,7 @@ impl Manager {
     }
 
     /// Adds or changes a pointer, and returns it as it is stored. `None` if another request came first.
-    pub(super) async fn point(&self, pointer: Pointer) -> Result<Option<Entry>, Error> {
+    pub(crate) async fn point(&self, pointer: Pointer) -> Result<Option<Entry>, Error> {
         let Pointer {
             handle,
             data,

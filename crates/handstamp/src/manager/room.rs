@@ -1,10 +1,16 @@
 //! Making room in a full store, at the cost of anonymous sessions.
 
 use futures_util::future::try_join_all;
-use handstamp_core::rules::retention::expendability;
+use handstamp_core::{
+    record::Record,
+    rules::{
+        app_id::{owner, part::Part},
+        retention::expendability,
+    },
+};
 
 use super::Manager;
-use crate::{Error, rare::rarely};
+use crate::{Error, Handle, rare::rarely};
 
 /// How many sessions go at first. A flood may take their place at once, so each try doubles it.
 const FIRST_BATCH: usize = 8;
@@ -45,12 +51,14 @@ impl Manager {
                 break;
             };
             let rank = |(handle, record): (_, Result<_, _>)| {
-                Some((expendability(&record.ok()?, self.at())?, handle))
+                let record: Record = record.ok()?;
+                let has_app = record.secret()?.app().is_some();
+                Some((expendability(&record, self.at())?, handle, has_app))
             };
             found.extend(
                 page.into_iter()
                     .filter_map(rank)
-                    .filter(|(_, handle)| !self.is_wanted(*handle)),
+                    .filter(|(_, handle, _)| !self.is_wanted(*handle)),
             );
             if found.len() >= count * CHOICE {
                 break;
@@ -59,8 +67,28 @@ impl Manager {
         found.sort();
         found.truncate(count);
         for group in found.chunks(64) {
-            try_join_all(group.iter().map(|(_, handle)| self.delete(*handle))).await?;
+            try_join_all(
+                group
+                    .iter()
+                    .map(|&(_, handle, has_app)| self.evict(handle, has_app)),
+            )
+            .await?;
         }
         Ok(found.len())
+    }
+
+    /// The pointer from an app's own ID goes with its session, or such pointers would fill the store.
+    async fn evict(&self, handle: Handle, has_app: bool) -> Result<(), Error> {
+        if has_app
+            && let Some(part) = self
+                .load(handle)
+                .await?
+                .and_then(|it| Part::in_bytes(&it.data))
+            && let pointer = owner::pointer(&part.id)
+            && self.load_head(pointer).await? == Some(Record::Pointer(Some(handle)))
+        {
+            self.delete(pointer).await?;
+        }
+        self.delete(handle).await
     }
 }

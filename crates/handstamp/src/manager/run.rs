@@ -49,6 +49,7 @@ pub(crate) struct Outcome {
     pub(crate) id: Option<Outgoing>,
     pub(crate) key: Option<Outgoing>,
     pub(crate) refusal: Option<Refusal>,
+    pub(crate) completes_late_login: bool,
     pub(crate) ended_sessions: u64,
     pub(crate) ended_keys: u64,
 }
@@ -107,6 +108,21 @@ impl Run {
             Err(Err(cause)) => {
                 let error = StoreError::caused_by("the runtime is stopping", cause);
                 (Outcome::default(), Err(error.into()))
+            }
+        }
+    }
+
+    /// Gives a rule the facts that it asks for, and returns its answer. It must not need a lock.
+    #[cfg(feature = "internal")]
+    pub(crate) async fn ask<T>(
+        mut self,
+        rule: impl Fn(&Facts) -> Result<T, Need>,
+    ) -> Result<T, Error> {
+        loop {
+            self.facts.now = self.manager.now();
+            match rule(&self.facts) {
+                Ok(answer) => return Ok(answer),
+                Err(need) => Box::pin(self.supply(need)).await?,
             }
         }
     }
@@ -209,6 +225,7 @@ impl Run {
                 Step::HoldNothing(why) => outcome.session = Some(Err(why)),
                 Step::SendId(outgoing) => outcome.id = Some(outgoing),
                 Step::SendKey(outgoing) => outcome.key = Some(outgoing),
+                Step::CompleteLateLogin => outcome.completes_late_login = true,
                 Step::CountSession => outcome.ended_sessions += 1,
                 Step::CountKey => outcome.ended_keys += 1,
                 Step::Tell(notice) => self.tell(notice),
@@ -267,6 +284,10 @@ impl Run {
                     self.facts.forget_lists();
                     self.follow(intent).await?;
                 }
+                Step::Try(intent) => match self.follow(intent).await {
+                    Err(Error::Store(error)) if error.is_full() => {}
+                    result => drop(result?),
+                },
                 Step::SaveIncident(handle, report, sessions) => {
                     self.save_incident(handle, report, sessions).await
                 }

@@ -11,25 +11,21 @@
 //! | [`finish_reply`] | sets the cookies and caching headers, also on a refusal |
 
 #[cfg(feature = "internal")]
-mod adoption;
+pub mod app_id;
 mod exchange;
 mod form;
 #[cfg(feature = "internal")]
 mod hosted;
-#[cfg(feature = "internal")]
-mod names;
 mod page;
 mod reply;
 mod values;
 
 #[cfg(feature = "internal")]
-pub use adoption::Mark;
+pub use crate::rare::rarely_local as rarely;
 pub use exchange::Exchange;
 pub use form::{Form, FormReader};
 #[cfg(feature = "internal")]
 pub use hosted::{Hosted, HostedMut};
-#[cfg(feature = "internal")]
-pub use names::Names;
 pub use page::{PageSource, PageStream, Rewrite, Wait};
 #[cfg(feature = "internal")]
 pub use reply::prepare_refusal;

@@ -172,8 +172,8 @@ impl Session {
         )
     }
 
-    /// Like [`logout`](Self::logout), but leaves no record that the session has ended. If its ID is used
-    /// later, it looks the same as an ID that was never issued.
+    /// Like [`logout`](Self::logout), but if its ID is used later, it looks the same as an ID that was never
+    /// issued. No record stays, unless the login has had other IDs and one of those could still expose a thief.
     pub async fn destroy(self) -> Result<Self, Error> {
         Self::new(
             self.visit.clone(),

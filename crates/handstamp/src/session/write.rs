@@ -12,7 +12,7 @@ use handstamp_core::{
 use serde::Serialize;
 
 use super::Session;
-use crate::{Authentication, Error, Flash, Visit, manager::Lock, random, visit::Draft};
+use crate::{Authentication, Error, Flash, Visit, manager::Lock, visit::Draft};
 
 fn span(limit: Duration) -> Millis {
     millis(limit.min(LONGEST)).max(1)
@@ -133,7 +133,7 @@ impl SessionMut {
             let mut state = self.view.visit.state();
             // If the visitor had no session, keep the seed, so that CSRF tokens already made from it stay valid.
             if state.next.is_none() || self.view.presence.open().is_some() {
-                state.next = Some(Box::new(random::seed()?));
+                state.next = Some(self.view.visit.new_seed(&state)?);
             }
             self.view.successor = state.next.as_ref().map(|seed| seed.first_id().handle());
         }
@@ -251,7 +251,7 @@ impl SessionMut {
         self.end(Tombstone::Leave).await
     }
 
-    /// Like [`logout`](Self::logout), but leaves no record that the session has ended. See [`Session::destroy`].
+    /// Like [`logout`](Self::logout), but a later request with its ID is told nothing. See [`Session::destroy`].
     pub async fn destroy(&mut self) -> Result<(), Error> {
         self.end(Tombstone::Omit).await
     }

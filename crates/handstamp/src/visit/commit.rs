@@ -9,11 +9,10 @@ use handstamp_core::{
     rules::write,
 };
 
-use super::{Open, Presence, Visit};
+use super::{Open, Presence, Visit, late::Late};
 use crate::{
     Error, TokenKind,
     manager::{Lock, Run, Unsaved},
-    random,
     rare::rarely,
 };
 
@@ -167,12 +166,13 @@ impl Visit {
             }
         }
         run.fence = draft.lock.take();
-        let seed = self.state().next.take();
+        let next = self.state().next.take();
+        let seed = next.map_or_else(|| self.new_seed(&self.state()), Ok)?;
         let save = Save {
             old: old.map(|old| old.held.clone()),
             data,
             change,
-            seed: seed.map_or_else(random::seed, |seed| Ok(*seed))?,
+            seed: *seed,
         };
         self.save_with_cookie(run, save).await
     }
@@ -190,6 +190,9 @@ impl Visit {
             let mut state = self.state();
             state.renew = Renew::IfDue;
             state.has_replaced = true;
+            if matches!(state.late, Late::Promised(_)) {
+                state.late = Late::Nothing;
+            }
             if self.settings().csrf.protects(TokenKind::Get) {
                 state.choices.get_or_insert_default().stored.extend(found);
             }

@@ -10,7 +10,7 @@ use handstamp_core::{
 #[cfg(any(feature = "axum", feature = "internal"))]
 use handstamp_core::rules::redirect::{self, Url};
 
-use super::{Presence, Visit};
+use super::{Presence, Visit, late::Late};
 use crate::{CsrfReason, CsrfStatus, Error, Event, OnFailure, TokenKind, random};
 
 impl Visit {
@@ -109,29 +109,33 @@ impl Visit {
 
     /// A token for the session that this request leaves behind.
     pub(crate) fn token(&self, kind: TokenKind) -> Result<String, Error> {
-        let life = self.settings().csrf.life;
-        let now = self.manager().now();
-        Ok(token::mint(
-            &self.token_secret()?,
-            kind,
-            life,
-            now,
-            random::bytes()?,
-        ))
+        let (life, now) = (self.settings().csrf.life, self.manager().now());
+        self.mint(|secret| Ok(token::mint(secret, kind, life, now, random::bytes()?)))
     }
 
     /// The same for a form's field that is to be taken out again.
     #[cfg(any(feature = "axum", feature = "internal"))]
     pub(crate) fn token_for_field(&self, name: &str) -> Result<String, Error> {
-        let life = self.settings().csrf.life;
-        let now = self.manager().now();
-        Ok(token::mint_for_field(
-            &self.token_secret()?,
-            name,
-            life,
-            now,
-            random::bytes()?,
-        ))
+        let (life, now) = (self.settings().csrf.life, self.manager().now());
+        self.mint(|secret| {
+            Ok(token::mint_for_field(
+                secret,
+                name,
+                life,
+                now,
+                random::bytes()?,
+            ))
+        })
+    }
+
+    /// A page's forms must also work if its script logs a user in after the page has begun.
+    fn mint(&self, make: impl Fn(&Secret) -> Result<String, Error>) -> Result<String, Error> {
+        let own = make(&self.token_secret()?)?;
+        let late = match &self.state().late {
+            Late::Promised(seed) => Some(make(&seed.secret)?),
+            _ => None,
+        };
+        Ok(token::join(Some(own), late).unwrap_or_default())
     }
 
     /// If the request has no session, `save` starts one with this secret.
@@ -142,7 +146,10 @@ impl Visit {
             (Some(next), _) => next.secret.clone(),
             (None, Some(open)) => open.record.secret.clone(),
             (None, None) if state.phase == Phase::Replied => return Err(Error::ReplySent),
-            (None, None) => state.next.insert(Box::new(random::seed()?)).secret.clone(),
+            (None, None) => {
+                let seed = self.new_seed(&state)?;
+                state.next.insert(seed).secret.clone()
+            }
         })
     }
 }

@@ -1,11 +1,12 @@
 //! The cookies and caching headers of a reply.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{borrow::Cow, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use handstamp_core::{
     cache, carry, cookie,
     plan::{Cookies, Outgoing},
     rules::reply,
+    time::Millis,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
@@ -52,6 +53,9 @@ impl Visit {
                 self.offer_binding(rules, headers);
             }
         }
+        if settings.app.is_some() {
+            self.send_late_cookie(headers);
+        }
         let mut state = self.state();
         if state.presence.is_none() {
             return;
@@ -94,6 +98,18 @@ impl Visit {
         }
     }
 
+    /// The options of a cookie that ends then, if that is given.
+    pub(super) fn lasting<'a>(
+        &self,
+        options: &'a CookieOptions,
+        ends: Option<Millis>,
+    ) -> Cow<'a, CookieOptions> {
+        ends.map_or(Cow::Borrowed(options), |ends| {
+            let left = ends.saturating_sub(self.manager().now()).div_ceil(1000);
+            Cow::Owned((options.clone()).with_lifetime(Duration::from_secs(left.max(1))))
+        })
+    }
+
     fn send_cookie(&self, headers: &mut HeaderMap, options: &CookieOptions, outgoing: Outgoing) {
         let settings = self.settings();
         let request = &self.0.request;
@@ -103,27 +119,8 @@ impl Visit {
             matches!(outgoing, Outgoing::Set { .. }) || (outgoing == Outgoing::Clear && came > 0);
         let value = match outgoing {
             Outgoing::Set {
-                credential: id,
-                ends: None,
-                ..
-            } => Some(options.set_raw(&id.expose())),
-            Outgoing::Set {
-                credential,
-                ends: Some(ends),
-                ..
-            } => {
-                let life = Duration::from_secs(
-                    ends.saturating_sub(self.manager().now())
-                        .div_ceil(1000)
-                        .max(1),
-                );
-                Some(
-                    options
-                        .clone()
-                        .with_lifetime(life)
-                        .set_raw(&credential.expose()),
-                )
-            }
+                credential, ends, ..
+            } => Some(self.lasting(options, ends).set_raw(&credential.expose())),
             Outgoing::Clear => Some(options.delete()),
             Outgoing::Nothing => None,
         };

@@ -86,7 +86,14 @@ impl Visit {
                 Err(damage) => return Err(Error::unreadable(held.handle)(*damage)),
             };
             if over.is_none() {
-                return Ok((self.keep(Presence::of(held, Some(entry))), Some(lock)));
+                let presence = self.keep(Presence::of(held, Some(entry)));
+                // The script that had the lock may have made a late login for this browser.
+                if seen.record.replaced.is_some() || !self.may_have_late_successor() {
+                    return Ok((presence, Some(lock)));
+                }
+                lock.free().await;
+                self.state().presence = None;
+                continue;
             }
             lock.free().await;
             // Starting afresh would send a cookie that overwrites a later login's. But where another

@@ -4,6 +4,7 @@ mod binding;
 mod commit;
 mod csrf;
 mod headers;
+mod late;
 mod lock;
 mod open;
 #[cfg(feature = "device-binding")]
@@ -28,9 +29,11 @@ use handstamp_core::{
     time::{Millis, Moment},
 };
 use http::request::Parts;
+#[cfg(feature = "internal")]
+pub(crate) use late::Late;
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::{Absence, CsrfStatus, Error, Flash, Handle, Manager, manager::Run};
+use crate::{Absence, CsrfStatus, Error, Flash, Handle, Manager, manager::Run, random};
 
 /// One request, as the manager sees it. The tower layer is built on it, and an adapter for another
 /// framework can be too:
@@ -67,7 +70,7 @@ pub(crate) struct Open {
 }
 
 impl Open {
-    fn entry(&self) -> Entry {
+    pub(crate) fn entry(&self) -> Entry {
         Entry {
             revision: self.revision,
             record: Ok(Record::Session(self.record.clone())),
@@ -139,6 +142,7 @@ pub(crate) struct State {
     /// The session that this request is going to start, so that tokens can be made for it.
     pub(crate) next: Option<Box<Seed>>,
     pub(crate) cookies: Cookies,
+    pub(crate) late: late::Late,
     /// When the ID's cookie is to end, if not as its options say.
     pub(crate) id_cookie_ends: Option<Millis>,
     /// What its commits have stored.
@@ -244,12 +248,24 @@ impl Visit {
         self.state().presence.insert(presence).clone()
     }
 
+    /// The seed of the next session that this request starts.
+    pub(crate) fn new_seed(&self, state: &State) -> Result<Box<Seed>, Error> {
+        if let late::Late::Promised(seed) = &state.late {
+            return Ok(seed.clone());
+        }
+        let earlier = state.open().map(|open| &open.record.secret);
+        Ok(Box::new(random::seed(
+            self.settings().label_after(earlier),
+        )?))
+    }
+
     /// What the rules are told of this request.
     pub(crate) fn caller(&self) -> Caller {
         let state = self.state();
         Caller {
             is_passive: state.passive,
             phase: state.phase,
+            promised: state.late.promised(),
             outgoing_key: state.cookies.key.clone(),
             ..Caller::new(self.settings(), &self.0.request, state.id_field.as_deref())
         }
@@ -274,6 +290,10 @@ impl Visit {
         }
         if matches!(result, Err(Error::ProofNeeded)) {
             state.retry = outcome.refusal.map(Box::new);
+        }
+        if outcome.completes_late_login {
+            state.late = late::Late::Completed;
+            state.offers_binding = true;
         }
         if let Some(id) = outcome.id {
             state.cookies.id = id;

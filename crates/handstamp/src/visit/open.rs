@@ -79,6 +79,7 @@ impl Visit {
             record: Ok(Record::Session(session)),
             ..
         }) = &entry
+            && !self.settings().is_foreign(&session.secret)
             && arrival::is_routine(session, &id, activity, self.at())
             && self.has_routine_proof(session)
         {

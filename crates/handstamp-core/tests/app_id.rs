@@ -1,6 +1,10 @@
-//! Stamps and marks of the IDs that PHP's guard issues.
+//! The stamps and marks of app IDs, and the names of users.
 
-use handstamp_core::rules::guard::{is_stamped, mark_handle, may_predate, stamp};
+use handstamp_core::rules::app_id::{
+    adoption::mark_handle,
+    shape::{is_stamped, may_predate, stamp},
+    user::{bytes_of, name_of},
+};
 use proptest::{prelude::*, test_runner::RngSeed};
 
 proptest! {
@@ -20,6 +24,19 @@ proptest! {
     #[test]
     fn an_id_with_too_few_bits_stays_as_it_is(id in "[0-9a-f]{0,29}") {
         prop_assert_eq!(stamp(id.clone(), 4), id);
+    }
+
+    #[test]
+    fn any_bytes_are_a_name_of_their_own(
+        pieces in prop::collection::vec(prop::sample::select(vec![&b"m"[..], b"f", b"c", b"\xfc", b"\xc3", b"\xbc", "\u{fffd}".as_bytes()]), 0..8)
+    ) {
+        let bytes = pieces.concat();
+        prop_assert_eq!(bytes_of(&name_of(&bytes)), bytes);
+    }
+
+    #[test]
+    fn a_name_in_utf8_stays_as_it_is(name in "[g-zäß\u{fffd}]{0,12}") {
+        prop_assert_eq!(name_of(name.as_bytes()), &name[..]);
     }
 
     #[test]

@@ -1,0 +1,87 @@
+//! Which session owns an app ID. A pointer leads from the ID to that session, and leaves the store with it.
+
+use super::part::Part;
+use crate::{
+    id::{Handle, named_handle},
+    plan::{Decision, Facts, Need, Plan, Pointer, Refusal, Retention, Step},
+    record::{Record, SessionRecord},
+};
+
+/// The pointer from an app ID to the session that last had it.
+pub fn pointer(id: &str) -> Handle {
+    named_handle("php", id.as_bytes())
+}
+
+/// The pointer which says that a session's random ID stands in for one that the script had asked for.
+pub fn stand_in(random: &str, asked: &str) -> Handle {
+    named_handle("php stand-in", format!("{random} {asked}").as_bytes())
+}
+
+pub(super) fn target(pointer: Handle, facts: &Facts) -> Result<Option<Handle>, Need> {
+    Ok(match facts.record(pointer)? {
+        Some(Record::Pointer(target)) => *target,
+        _ => None,
+    })
+}
+
+/// The session that has this ID, in any app, whether or not it is still open.
+pub(super) fn of<'a>(
+    id: &str,
+    facts: &'a Facts,
+) -> Result<Option<(Handle, &'a SessionRecord, Part)>, Need> {
+    let Some(handle) = target(pointer(id), facts)? else {
+        return Ok(None);
+    };
+    Ok(facts.entry(handle)?.and_then(|entry| {
+        let part = Part::in_bytes(&entry.data).filter(|part| part.id == id)?;
+        Some((handle, entry.record.as_ref().ok()?.as_session()?, part))
+    }))
+}
+
+/// The live session that has this ID, and its part.
+pub fn live(id: &str, facts: &Facts) -> Result<Option<(Handle, Part)>, Need> {
+    let owner = of(id, facts)?.filter(|(_, session, _)| session.is_live(facts.at()));
+    Ok(owner.map(|(handle, _, part)| (handle, part)))
+}
+
+/// The step that adds or changes a pointer.
+pub(super) fn point(mut pointer: Pointer, facts: &Facts) -> Result<Step, Need> {
+    pointer.revision = facts.entry(pointer.handle)?.map(|entry| entry.revision);
+    Ok(pointer.into())
+}
+
+fn lead(name: Handle, to: Handle, session: &SessionRecord, facts: &Facts) -> Result<Step, Need> {
+    let retention = Retention::of(&session.clone().into(), &facts.settings.timing);
+    point(Pointer::new(name, Some(to), retention), facts)
+}
+
+pub(super) fn give(name: Handle, to: Handle, facts: &Facts) -> Decision {
+    let step = facts
+        .session(to)?
+        .map(|session| lead(name, to, session, facts));
+    Ok(Plan::done(Vec::from_iter(step.transpose()?)))
+}
+
+pub(super) fn give_if_free(name: Handle, to: Handle, facts: &Facts) -> Decision {
+    if let Some(other) = target(name, facts)?.filter(|&other| other != to)
+        && (facts.session(other)?).is_some_and(|session| session.closed(facts.at()).is_none())
+    {
+        return Ok(Plan::refuse(Vec::new(), Refusal::Ended));
+    }
+    give(name, to, facts)
+}
+
+/// Makes a session's pointer last as long as the session does after this activity.
+pub(in crate::rules) fn keep(
+    handle: Handle,
+    before: &SessionRecord,
+    after: &SessionRecord,
+    facts: &Facts,
+) -> Result<Option<Step>, Need> {
+    let entry = (facts.entry(handle)?).filter(|_| after.life.active != before.life.active);
+    let Some(name) = entry.and_then(|entry| Some(pointer(&Part::in_bytes(&entry.data)?.id))) else {
+        return Ok(None);
+    };
+    let is_own = target(name, facts)?.is_none_or(|owner| owner == handle);
+    is_own.then(|| lead(name, handle, after, facts)).transpose()
+}

@@ -1,0 +1,93 @@
+//! What our session stores for the app. It is beside the app's data, so no key of the app's can reach it.
+
+use bytes::Bytes;
+
+use crate::{
+    data::Data,
+    format::{self, Blob, FormatError},
+    time::Millis,
+};
+
+/// How long a browser keeps the app's cookie.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum CookieLife {
+    /// Until the browser is closed.
+    #[default]
+    UntilClosed,
+    /// Until then.
+    Until(Millis),
+}
+
+impl CookieLife {
+    /// Whether the two differ by more than an expiry that slides with each request is worth a write for.
+    pub(super) fn differs_from(self, other: Self, now: Millis) -> bool {
+        match (self, other) {
+            (Self::Until(own), Self::Until(other)) => {
+                own.abs_diff(other) > (own.saturating_sub(now) / 20).min(60_000)
+            }
+            _ => self != other,
+        }
+    }
+}
+
+/// The app's part of a session.
+#[derive(Clone, Default, PartialEq)]
+pub struct Part {
+    /// The app ID.
+    pub id: String,
+    /// Whether the user was taken from the app's data, so that its removal there is a logout.
+    pub user_from_key: bool,
+    /// The app's data, if our handler keeps it.
+    pub data: Bytes,
+    /// That of the app's cookie, when it was last set.
+    pub cookie_life: CookieLife,
+}
+
+impl Part {
+    pub(super) fn named(id: String) -> Self {
+        Self {
+            id,
+            ..Self::default()
+        }
+    }
+
+    /// The part in a session's data. One that Rust or a remember-me key has started has none.
+    pub fn of(data: &Data) -> Result<Option<Self>, FormatError> {
+        if data.opaque.is_empty() {
+            return Ok(None);
+        }
+        let (id, user_from_key, own): (String, bool, &[u8]) = format::open(&data.opaque)?;
+        let end = data.note().and_then(|note| format::open(note).ok());
+        Ok(Some(Self {
+            id,
+            user_from_key,
+            data: data.opaque.slice_ref(own),
+            cookie_life: end.map_or(CookieLife::UntilClosed, CookieLife::Until),
+        }))
+    }
+
+    /// The same for stored bytes. What cannot be read has none.
+    pub fn in_bytes(stored: &Bytes) -> Option<Self> {
+        Self::of(&Data::decode(stored).ok()?).ok()?
+    }
+
+    /// Puts it into a session's data.
+    pub fn put(&self, data: &mut Data) {
+        let fields = (&self.id, self.user_from_key, Blob(&self.data));
+        data.opaque = format::seal(&fields, self.id.len() + self.data.len() + 16);
+        put_life(self.cookie_life, data);
+    }
+}
+
+/// Changes only the cookie's life in a session's data.
+pub fn put_life(life: CookieLife, data: &mut Data) {
+    data.set_note(match life {
+        CookieLife::UntilClosed => None,
+        CookieLife::Until(end) => Some(format::seal(&end, 16).into()),
+    });
+}
+
+/// Whether this is `$_SESSION` with nothing in it, in any serializer's form.
+pub fn is_empty(data: &[u8]) -> bool {
+    matches!(data, b"" | b"a:0:{}" | b"\0\0\0\x02\x14\0")
+}

@@ -1,0 +1,112 @@
+//! What must be done before the reply's cookies are decided.
+
+use std::time::Duration;
+
+use handstamp_core::{
+    carry,
+    plan::{Outgoing, Source},
+    rules::app_id::{
+        part::{self, CookieLife},
+        state::Role,
+    },
+};
+
+use super::{AppSession, Host, save::sends_cookie};
+use crate::{Error, pipeline::Hosted, rare::rarely_local as rarely, visit::Late};
+
+/// How long a script that has closed its session waits for the lock, only to note its cookie's life.
+const PATIENCE: Duration = Duration::from_millis(250);
+
+impl<H: Host> AppSession<H> {
+    /// Stores a session that is new or replaced, so that its ID can leave. It stays open if it was.
+    pub async fn checkpoint(&mut self) -> Result<(), Error> {
+        if self
+            .state
+            .is_for_visitor(|id| self.host.stated_life(id).is_some())
+        {
+            rarely(|| self.give_to_visitor()).await?;
+        }
+        if self.state.is_guarded() {
+            let is_blind = self.state.stored_id.is_empty() && self.is_blind();
+            let is_sent = |id: &str| self.host.stated_life(id).is_some();
+            if self
+                .state
+                .wants_session(self.exchange.has_live_session(), is_blind, is_sent)
+            {
+                self.state.change();
+            }
+            return self.store().await;
+        }
+        if let Some(session) = self.locked.take_if(|session| sends_cookie(session)) {
+            self.save(*session).await?;
+            self.lock().await?;
+        }
+        Ok(())
+    }
+
+    /// The reply's headers are about to leave. `may_log_in` says whether the app could still change its user.
+    pub async fn before_reply(&mut self, may_log_in: bool) -> Result<(), Error> {
+        let state = &self.state;
+        let is_new = state.is_guarded() && state.stored_id.is_empty();
+        if is_new
+            || self.locked.is_some()
+            || state.pending.is_some()
+            || state.opened.role != Role::Own
+        {
+            rarely(|| self.checkpoint()).await?;
+        }
+        if !self.exchange.has_live_session() {
+            return Ok(());
+        }
+        self.follow_life().await?;
+        let visit = self.visit();
+        if may_log_in
+            && visit.settings().app.is_some()
+            && carry::by_cookie(visit.settings(), &visit.0.request)
+        {
+            let mut state = visit.state();
+            state.late = Late::Promised(visit.new_seed(&state)?);
+        }
+        Ok(())
+    }
+
+    /// Gives our cookie the life of the app's, in this reply and at later renewals.
+    async fn follow_life(&mut self) -> Result<(), Error> {
+        if self.state.part.id.is_empty() {
+            let stored = rarely(|| self.view()).await?.part()?;
+            self.state.part.cookie_life = stored.unwrap_or_default().cookie_life;
+        }
+        let now = self.visit().manager().now();
+        let stated = self.host.stated_life(&self.state.part.id);
+        if self.state.follow_cookie_life(stated, now) && self.locked.is_none() {
+            // This reply is right in any case, and the next one that sets the app's cookie tries again.
+            let _ = rarely(|| tokio::time::timeout(PATIENCE, self.store_life())).await;
+        }
+        let mut state = self.visit().state();
+        let is_due = self.state.has_new_cookie_life || matches!(stated, Some(CookieLife::Until(_)));
+        if is_due
+            && state.cookies.id == Outgoing::Nothing
+            && let Some(credential) = state.open().and_then(|open| open.held.id.clone())
+        {
+            state.cookies.id = Outgoing::Set {
+                credential,
+                ends: None,
+                source: Source::Known,
+            };
+        }
+        if let CookieLife::Until(end) = stated.unwrap_or(self.state.part.cookie_life)
+            && (stated.is_some() || end > now)
+        {
+            state.id_cookie_ends = Some(end);
+        }
+        Ok(())
+    }
+
+    async fn store_life(&self) -> Result<(), Error> {
+        let mut session = self.visit().session_mut().await?;
+        if !session.is_leftover() {
+            part::put_life(self.state.part.cookie_life, session.edit());
+        }
+        session.commit().await.map(drop)
+    }
+}

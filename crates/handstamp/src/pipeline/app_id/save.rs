@@ -1,0 +1,169 @@
+//! Storing what a request has changed in our session.
+
+use handstamp_core::{
+    plan::{Change, Remember, Replace, User},
+    rules::app_id::{
+        access::Closing,
+        adoption, part,
+        state::{NextUser, Pending},
+    },
+};
+
+use super::{AppSession, Host};
+use crate::{
+    Authentication, Error, Session, SessionMut,
+    pipeline::{Hosted, HostedMut},
+    rare::rarely_local as rarely,
+};
+
+pub(super) fn apply(pending: Pending, session: &mut SessionMut) -> Result<(), Error> {
+    if pending.replace != Replace::No {
+        session.regenerate(pending.replace)?;
+    }
+    if pending.renews {
+        session.renew();
+    }
+    match pending.user {
+        NextUser::AsIs => {}
+        NextUser::Nobody => {
+            session.change().user = User::Nobody;
+            session.view.login = None;
+            session.replace()?;
+        }
+        NextUser::LoggedIn(user) => session.login(user)?,
+        NextUser::Adopted(user) => session.assume_user(user)?,
+    }
+    if pending.remember != Remember::AsIs {
+        session.change().remember = pending.remember;
+    }
+    Ok(())
+}
+
+/// Whether storing it would send a cookie.
+pub(super) fn sends_cookie(session: &SessionMut) -> bool {
+    session.record().is_none() || !session.change.as_ref().is_none_or(Change::is_none)
+}
+
+impl<H: Host> AppSession<H> {
+    /// Under our handler's lock, a change is made at once, so that tokens are made for the session that results.
+    pub(super) fn apply_if_locked(&mut self) -> Result<(), Error> {
+        match (&mut self.locked, &mut self.state.pending) {
+            (Some(session), pending @ Some(_)) => {
+                apply(pending.take().unwrap_or_default(), session)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Under the guard, takes the lock for as long as it takes to store what is pending.
+    pub(super) async fn store(&mut self) -> Result<(), Error> {
+        let Some(pending) = self.state.pending.take() else {
+            return Ok(());
+        };
+        let mut session = self.visit().session_mut().await?;
+        let may_store = match session.presence.handle() {
+            None => self.state.stored_id.is_empty(),
+            Some(leftover) if session.is_leftover() => {
+                self.ask(|facts| self.state.may_keep_id(leftover, &pending.user, facts))
+                    .await?
+            }
+            Some(_) => true,
+        };
+        if !may_store {
+            session.discard().await;
+            return Err(Error::Ended);
+        }
+        apply(pending, &mut session)?;
+        self.save(session).await
+    }
+
+    /// Takes over the life that the reply so far gives the app's cookie, and says whether that is a change.
+    pub(super) fn follow_cookie_life(&mut self) -> bool {
+        let stated = self.host.stated_life(&self.state.part.id);
+        stated.is_some()
+            && self
+                .state
+                .follow_cookie_life(stated, self.visit().manager().now())
+    }
+
+    pub(super) async fn commit(&mut self, mut session: SessionMut) -> Result<Session, Error> {
+        if !session.is_leftover() {
+            self.follow_cookie_life();
+        }
+        self.state.part.data = match self.state.is_guarded() {
+            // Another script of the site may keep data here, through our handler.
+            true => session.part()?.unwrap_or_default().data,
+            false => self.state.opened.data.clone(),
+        };
+        session.set_part(&self.state.part);
+        let saved = session.commit().await?;
+        self.state.note_stored();
+        Ok(saved)
+    }
+
+    pub(super) async fn save(&mut self, session: SessionMut) -> Result<(), Error> {
+        let before = session.presence.handle();
+        let is_empty = part::is_empty(&self.state.opened.data);
+        let is_adopted =
+            (session.login.as_ref()).is_some_and(|login| login.by == Authentication::Assumed);
+        let saved = match self.commit(session).await {
+            // A visitor who may not have a new session yet loses nothing by the lack of an empty one.
+            Err(Error::Ended) if before.is_none() && is_empty => return Ok(()),
+            saved => saved?,
+        };
+        match saved.handle() {
+            None if !is_empty && self.is_blind() => tracing::warn!(
+                "a request from another site came without its cookie, so what it stored is not kept; \
+                 if it is a single sign-on, list its path in handstamp.sso_paths"
+            ),
+            // A revocation may have come since the data was read.
+            Some(handle)
+                if is_adopted
+                    && self
+                        .ask(|facts| adoption::is_barred(saved.user(), facts))
+                        .await? =>
+            {
+                saved.manager().end_session(handle).await?;
+                return Err(Error::Ended);
+            }
+            Some(handle)
+                if before != Some(handle) || self.state.stored_id != self.state.part.id =>
+            {
+                rarely(|| self.take_id(handle)).await?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The app closes its session.
+    pub async fn close(&mut self) -> Result<(), Error> {
+        self.state.is_open = false;
+        let Some(session) = self.locked.take() else {
+            return match self.state.pending {
+                Some(_) => rarely(|| self.store()).await,
+                None => Ok(()),
+            };
+        };
+        let closing = Closing {
+            sends_cookie: sends_cookie(&session),
+            is_blind: session.record().is_none() && self.is_blind(),
+            is_leftover: session.is_leftover(),
+        };
+        if !closing.is_leftover {
+            self.follow_cookie_life();
+        }
+        if self.state.must_store(&closing) {
+            return rarely(|| self.save(*session)).await;
+        }
+        session.discard().await;
+        Ok(())
+    }
+
+    /// Frees the lock, and saves nothing.
+    pub async fn give_up(&mut self) {
+        self.state.destroy(false);
+        (self.state.pending, self.state.is_open, self.old) = (None, false, None);
+        self.unlock().await;
+    }
+}
