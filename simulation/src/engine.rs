@@ -243,7 +243,7 @@ impl<'a> Engine<'a> {
             Step::SendKey(outgoing) => self.outcome.cookies.key = outgoing,
             // The small worlds have no rule that reads a pointer.
             Step::Point(_)
-            | Step::CompleteLateLogin
+            | Step::OfferBinding
             | Step::Tell(_)
             | Step::CountSession
             | Step::CountKey => {}

@@ -1,31 +1,34 @@
 //! Runs the simulation or the exhaustive search, and prints what it covered or the first failure.
 
-use std::{process::ExitCode, sync::mpsc, thread};
+use std::{fmt::Debug, ops::Range, process::ExitCode, thread};
 
 use handstamp_simulation::{
-    explore,
-    history::{self, History, Tally},
+    apps::{self, Protocol},
+    explore, history,
 };
 
-const USAGE: &str =
-    "usage: simulate honest|robbed|bound|bound-robbed COUNT [FIRST_SEED], or simulate explore";
+const USAGE: &str = "usage: simulate honest|robbed|bound|bound-robbed|handler|guard COUNT [FIRST_SEED], or simulate explore";
 
-fn play(generate: fn(u64) -> History, count: u64, first: u64) -> Result<String, String> {
+/// Shares the seeds out among the cores, and adds up what each share held.
+fn play<T: Default + Debug + Send, F: Debug + Send>(
+    check: impl Fn(Range<u64>) -> Result<T, F> + Sync,
+    add: fn(&mut T, T),
+    seeds: Range<u64>,
+) -> Result<String, String> {
     let threads = thread::available_parallelism().map_or(1, |threads| threads.get() as u64);
-    let share = |index: u64| first + count * index / threads;
-    let (sender, batches) = mpsc::channel();
-    for index in 0..threads {
-        let seeds = share(index)..share(index + 1);
-        let sender = sender.clone();
-        thread::spawn(move || sender.send(history::check(generate, seeds)).is_ok());
-    }
-    drop(sender);
-    let mut tally = Tally::default();
-    for _ in 0..threads {
-        let batch = batches.recv().map_err(|_| "a history panicked")?;
-        tally.add(batch.map_err(|failure| format!("{failure:?}"))?);
-    }
-    Ok(format!("{tally:#?}"))
+    let share = |index: u64| seeds.start + (seeds.end - seeds.start) * index / threads;
+    let mut tally = T::default();
+    thread::scope(|scope| {
+        let (check, share) = (&check, &share);
+        let shares: Vec<_> = (0..threads)
+            .map(|index| scope.spawn(move || check(share(index)..share(index + 1))))
+            .collect();
+        for share in shares {
+            let batch = share.join().map_err(|_| "a history panicked")?;
+            add(&mut tally, batch.map_err(|failure| format!("{failure:?}"))?);
+        }
+        Ok(format!("{tally:#?}"))
+    })
 }
 
 fn run(arguments: &[&str]) -> Result<String, String> {
@@ -33,26 +36,41 @@ fn run(arguments: &[&str]) -> Result<String, String> {
         text.parse::<u64>()
             .map_err(|_| format!("{text:?} is not a number; {USAGE}"))
     };
-    let (generate, count, first): (fn(u64) -> History, _, _) = match arguments {
+    let (kind, count, first) = match *arguments {
         ["explore"] => {
             for world in explore::WORLDS {
                 println!("{}: {} states", world.name, world.explore()?);
             }
             return Ok("Every promise holds.".into());
         }
-        ["honest", count, first @ ..] if first.len() < 2 => (history::honest, count, first.first()),
-        ["robbed", count, first @ ..] if first.len() < 2 => (history::robbed, count, first.first()),
-        ["bound", count, first @ ..] if first.len() < 2 => (history::bound, count, first.first()),
-        ["bound-robbed", count, first @ ..] if first.len() < 2 => {
-            (history::bound_and_robbed, count, first.first())
-        }
+        [kind, count] => (kind, number(count)?, 0),
+        [kind, count, first] => (kind, number(count)?, number(first)?),
         _ => return Err(USAGE.into()),
     };
-    play(
-        generate,
-        number(count)?,
-        first.map_or(Ok(0), |first| number(first))?,
-    )
+    let seeds = first..first + count;
+    let of_rust = |generate| {
+        play(
+            |seeds| history::check(generate, seeds),
+            history::Tally::add,
+            seeds.clone(),
+        )
+    };
+    let of_php = |protocol| {
+        play(
+            |seeds| apps::check(protocol, seeds),
+            apps::Tally::add,
+            seeds.clone(),
+        )
+    };
+    match kind {
+        "honest" => of_rust(history::honest),
+        "robbed" => of_rust(history::robbed),
+        "bound" => of_rust(history::bound),
+        "bound-robbed" => of_rust(history::bound_and_robbed),
+        "handler" => of_php(Protocol::Handler),
+        "guard" => of_php(Protocol::Guard),
+        _ => Err(USAGE.into()),
+    }
 }
 
 fn main() -> ExitCode {

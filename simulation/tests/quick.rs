@@ -1,6 +1,10 @@
 //! A quick batch of histories, and the exhaustive search. `scripts/simulate` runs many more histories.
 
-use handstamp_simulation::{explore::WORLDS, history};
+use handstamp_simulation::{
+    apps::{self, Protocol, Tally},
+    explore::WORLDS,
+    history,
+};
 
 #[test]
 fn honest_histories_harm_nobody() {
@@ -42,5 +46,21 @@ fn a_copy_of_a_bound_jar_ends_with_its_proof() {
 fn every_history_of_a_small_world_keeps_the_promises() {
     for world in WORLDS {
         assert!(world.explore().unwrap() > 1000, "{}", world.name);
+    }
+}
+
+#[test]
+fn php_apps_keep_every_promise() {
+    for protocol in [Protocol::Handler, Protocol::Guard] {
+        let Tally(counts) = apps::check(protocol, 0..5000).unwrap();
+        let excused = counts["looks that were excused"];
+        assert!(
+            counts["4, 10, 11: looks that were checked in full"] > 2 * excused,
+            "{counts:?}"
+        );
+        assert!(
+            counts.len() >= 17 && counts.values().all(|&count| count >= 20),
+            "{counts:?}"
+        );
     }
 }

@@ -48,6 +48,8 @@ impl Changes {
 /// The keys of a front's note, and of the app's name. They are no UTF-8, so no app can name or list them, in any release.
 const NOTE: &[u8] = b"\xff";
 const APP: &[u8] = b"\xfe";
+/// The key of what tells one place that holds the app's user from another.
+const SOURCE: &[u8] = b"\xfd";
 
 type Pair<'a> = (&'a [u8], &'a [u8]);
 
@@ -187,6 +189,17 @@ impl Data {
     pub fn set_app(&mut self, name: Option<&str>) {
         if let Some(name) = name.filter(|&name| self.app() != Some(name)) {
             self.changed.insert(APP.into(), Some(name.into()));
+        }
+    }
+
+    /// Where the user was found.
+    pub(crate) fn source(&self) -> Option<[u8; 4]> {
+        self.value(SOURCE)?.try_into().ok()
+    }
+
+    pub(crate) fn set_source(&mut self, source: Option<[u8; 4]>) {
+        if self.source() != source {
+            self.changed.insert(SOURCE.into(), source.map(Into::into));
         }
     }
 

@@ -2,8 +2,18 @@
 #include "handstamp.h"
 
 static zif_handler php_start, php_regenerate, php_create_id, php_gc, php_reset, php_set_handler;
-static zif_handler php_write_close, php_commit, php_abort, php_decode;
+static zif_handler php_write_close, php_commit, php_abort, php_encode, php_decode;
 static zend_result (*php_begin_request)(INIT_FUNC_ARGS), (*php_end_request)(SHUTDOWN_FUNC_ARGS);
+
+/* PHP's serializers walk through $_SESSION while a script's __sleep() may make it grow. A second reference to the array
+ * makes such a script change a copy. */
+#define WITH_SESSION_HELD(statement) \
+    do { \
+        zval held; \
+        ZVAL_COPY_DEREF(&held, &PS(http_session_vars)); \
+        statement; \
+        zval_ptr_dtor(&held); \
+    } while (0)
 
 /* Rust answers true if the script may see what was read, and false or an ID whose data must go if PHP is to start again. */
 static bool wants_restart(void)
@@ -115,7 +125,7 @@ static zend_result on_request(INIT_FUNC_ARGS)
 static void end_request_now(void *subject, zval *nothing)
 {
     const int *arguments = subject;
-    php_end_request(arguments[0], arguments[1]);
+    WITH_SESSION_HELD(php_end_request(arguments[0], arguments[1]));
 }
 
 /* PHP writes a session that is still open from here. */
@@ -138,10 +148,20 @@ static ZEND_NAMED_FUNCTION(regenerate_now)
 {
     bool deletes = ZEND_NUM_ARGS() && zend_is_true(ZEND_CALL_ARG(execute_data, 1));
     HsOldSession old = deletes ? HS_OLD_SESSION_DELETE : HS_OLD_SESSION_KEEP;
-    php_regenerate(INTERNAL_FUNCTION_PARAM_PASSTHRU);
+    WITH_SESSION_HELD(php_regenerate(INTERNAL_FUNCTION_PARAM_PASSTHRU));
     if (Z_TYPE_P(return_value) == IS_TRUE && PS(id) && (hs_is_guarding() || hs_call.was_reached)) {
         hs_obey(handstamp_regenerated(HS_BYTES(PS(id)), old), NULL);
     }
+}
+
+static ZEND_NAMED_FUNCTION(write_now)
+{
+    WITH_SESSION_HELD(php_write_close(INTERNAL_FUNCTION_PARAM_PASSTHRU));
+}
+
+static ZEND_NAMED_FUNCTION(encode_now)
+{
+    WITH_SESSION_HELD(php_encode(INTERNAL_FUNCTION_PARAM_PASSTHRU));
 }
 
 /* PHP would take the guard for the handler that SessionHandler is to call. */
@@ -170,11 +190,16 @@ static ZEND_NAMED_FUNCTION(set_handler)
 ON_OPEN_SESSION(reset, HS_BY_OTHER, reset_now, php_reset)
 ON_OPEN_SESSION(regenerate, HS_BY_REGENERATE, regenerate_now, php_regenerate)
 ON_OPEN_SESSION(collect, HS_BY_COLLECT, php_gc, php_gc)
-ON_OPEN_SESSION(write_close, HS_BY_OTHER, php_write_close, php_write_close)
-ON_OPEN_SESSION(commit, HS_BY_OTHER, php_commit, php_commit)
+ON_OPEN_SESSION(write_close, HS_BY_OTHER, write_now, php_write_close)
+ON_OPEN_SESSION(commit, HS_BY_OTHER, write_now, php_commit)
 ON_OPEN_SESSION(abort_session, HS_BY_OTHER, php_abort, php_abort)
 
-/* Save handlers call these two, so they may be part of another step. */
+/* Save handlers call these three, so they may be part of another step. */
+static ZEND_NAMED_FUNCTION(encode)
+{
+    hs_step_within(HS_BY_OTHER, encode_now, return_value);
+}
+
 static ZEND_NAMED_FUNCTION(decode)
 {
     hs_step_within(HS_BY_OTHER, php_decode, return_value);
@@ -209,5 +234,6 @@ void hs_calls_start(void)
     hs_wrap("session_write_close", write_close, &php_write_close);
     hs_wrap("session_commit", commit, &php_commit);
     hs_wrap("session_abort", abort_session, &php_abort);
+    hs_wrap("session_encode", encode, &php_encode);
     hs_wrap("session_decode", decode, &php_decode);
 }

@@ -4,8 +4,9 @@
 
 static const ps_module *behind;
 static ps_module front;
+static char handler_name[128];
 
-static bool was_misled;
+static bool was_misled, is_unchecked;
 /* The ID that a subclass was opened with, until it has been read. */
 static zend_string *watched_id;
 
@@ -30,21 +31,15 @@ static void admit(void)
 }
 
 /* Even where the guard stands aside, an ID whose session we have ended opens nothing. */
-static void let_pass(void)
+static bool passes(void)
 {
-    /* Our own handler then decides what an ID opens. */
-    bool opens_by_id = hs_call.was_opened && hs_is_switched("handstamp.dangerous_open_by_session_id", true);
-    if (!PS(id) || !hs_guard_has_store() || opens_by_id) {
-        return;
+    zval answer;
+    ZVAL_BOOL(&answer, !PS(id) || !hs_guard_has_store());
+    if (Z_TYPE(answer) == IS_FALSE) {
+        hs_load_server_variables();
+        hs_obey(handstamp_guard_pass(HS_BYTES(PS(id))), &answer);
     }
-    zval passes;
-    ZVAL_FALSE(&passes);
-    hs_load_server_variables();
-    hs_obey(handstamp_guard_pass(HS_BYTES(PS(id))), &passes);
-    if (Z_TYPE(passes) != IS_TRUE) {
-        hs_replace_id(NULL);
-        PS(send_cookie) = true;
-    }
+    return Z_TYPE(answer) == IS_TRUE;
 }
 
 static PS_OPEN_FUNC(guard)
@@ -54,12 +49,17 @@ static PS_OPEN_FUNC(guard)
     }
     hs_call.stance = HS_PASSING;
     watched_id = NULL;
-    hs_call.was_opened = false;
+    hs_call.was_opened = is_unchecked = false;
     if (behind->s_open(mod_data, save_path, session_name) == FAILURE) {
         return FAILURE;
     }
     if (hs_guard_obstacle()) {
-        let_pass();
+        /* A subclass that has opened our handler may go on to read from it, which then decides. */
+        is_unchecked = hs_call.was_opened;
+        if (!is_unchecked && !passes()) {
+            hs_replace_id(NULL);
+            PS(send_cookie) = true;
+        }
     } else if (hs_call.was_opened && !was_misled) {
         hs_call.stance = HS_WATCHING;
         watched_id = PS(id) ? zend_string_copy(PS(id)) : NULL;
@@ -77,21 +77,39 @@ static PS_CLOSE_FUNC(guard)
     return behind->s_close(mod_data);
 }
 
+#if PHP_VERSION_ID >= 80300
+#define CALLBACK(member) (&PS(mod_user_names).member)
+#else
+#define CALLBACK(member) (&PS(mod_user_names).name.member)
+#endif
+
+/* The class whose method this callback of the app's handler is, if any. */
+static const zend_class_entry *class_of(const zval *callback)
+{
+    const zval *object = Z_TYPE_P(callback) == IS_ARRAY ? zend_hash_index_find(Z_ARRVAL_P(callback), 0) : NULL;
+    return object && Z_TYPE_P(object) == IS_OBJECT ? Z_OBJCE_P(object) : NULL;
+}
+
+HsSlice hs_guarded_handler(void)
+{
+    return hs_call.stance == HS_GUARDING ? HS_TEXT(handler_name) : HS_NONE;
+}
+
+/* The name of a class that has none ends in NUL before its file's, which changes from one deployment to the next. */
+static void note_handler(void)
+{
+    const zend_class_entry *class = strcmp(behind->s_name, "user") == 0 ? class_of(CALLBACK(ps_read)) : NULL;
+    strlcpy(handler_name, class ? ZSTR_VAL(class->name) : behind->s_name, sizeof handler_name);
+}
+
 /* Whether the app makes its IDs itself. The create_sid that it inherits from SessionHandler does not count. */
 static bool makes_own_ids(void)
 {
-#if PHP_VERSION_ID >= 80300
-    zval *maker = &PS(mod_user_names).ps_create_sid;
-#else
-    zval *maker = &PS(mod_user_names).name.ps_create_sid;
-#endif
-    if (strcmp(behind->s_name, "user") != 0 || Z_ISUNDEF_P(maker)) {
+    if (strcmp(behind->s_name, "user") != 0 || Z_ISUNDEF_P(CALLBACK(ps_create_sid))) {
         return false;
     }
-    const zval *object = Z_TYPE_P(maker) == IS_ARRAY ? zend_hash_index_find(Z_ARRVAL_P(maker), 0) : NULL;
-    const zend_function *method = object && Z_TYPE_P(object) == IS_OBJECT
-        ? zend_hash_str_find_ptr(&Z_OBJCE_P(object)->function_table, ZEND_STRL("create_sid"))
-        : NULL;
+    const zend_class_entry *class = class_of(CALLBACK(ps_create_sid));
+    const zend_function *method = class ? zend_hash_str_find_ptr(&class->function_table, ZEND_STRL("create_sid")) : NULL;
     return !method || method->type != ZEND_INTERNAL_FUNCTION;
 }
 
@@ -132,10 +150,17 @@ static PS_READ_FUNC(guard)
     } else if (hs_call.stance == HS_GUARDING && hs_call.by != HS_BY_REGENERATE) {
         zval answer;
         ZVAL_FALSE(&answer);
+        note_handler();
         hs_obey(handstamp_guard_read(HS_BYTES(key), *val ? HS_BYTES(*val) : HS_NONE), &answer);
         hs_call.stance = Z_TYPE(answer) == IS_TRUE ? HS_GUARDING : HS_BLOCKING;
     }
-    if (is_shielded()) {
+    bool has_ended = is_unchecked && !hs_call.was_reached && *val && ZSTR_LEN(*val) && !passes();
+    is_unchecked = false;
+    if (has_ended) {
+        hs_replace_id(php_session_create_id(mod_data));
+        PS(send_cookie) = true;
+    }
+    if (has_ended || is_shielded()) {
         if (*val) {
             zend_string_release(*val);
         }

@@ -79,6 +79,7 @@ unsafe extern "C" {
     fn hs_ini(name: Slice) -> Slice;
     fn hs_operators_save_path() -> Slice;
     fn hs_protection() -> Protection;
+    fn hs_guarded_handler() -> Slice;
     fn hs_is_fixed(name: Slice) -> bool;
     fn hs_is_within_basedir(path: *const c_char) -> bool;
     fn hs_server(name: *const c_char) -> Slice;
@@ -124,6 +125,12 @@ pub(crate) fn protocol() -> Result<Protocol, String> {
         None if protection.is_by_guard => Ok(Protocol::Guard),
         None => Ok(Protocol::Handler),
     }
+}
+
+/// The class or module that keeps the data of the session that was started last, if that is guarded.
+pub(crate) fn guarded_handler() -> Option<String> {
+    // SAFETY: PHP's string is copied at once.
+    unsafe { hs_guarded_handler().get() }.map(text)
 }
 
 /// Whether `php_admin_value` or the like has put a setting out of scripts' reach.

@@ -3,9 +3,9 @@
 use fastrand::Rng;
 
 use super::script::{
-    Attempt, Carry, DISK_LAG, Event, GRACE, History, Key, Mishap, Op, PROOF_LIFE, RENEW, Request,
-    Thief,
+    Attempt, Carry, DISK_LAG, Event, GRACE, History, Key, Mishap, Op, RENEW, Request, Thief,
 };
+use crate::device::PROOF_LIFE;
 
 /// The longest that the owner leaves between requests while a thief is about, with their delays.
 pub(super) const OWNER_PAUSE: u64 = 100_000;

@@ -3,13 +3,11 @@
 //! An honest history must raise no alarm, lose no write that was answered 200, and log nobody out
 //! without an [`Excuse`]. In a history with a thief, he must lose access within the documented bounds.
 
-mod device;
 mod generate;
 mod owner;
 mod play;
 mod script;
 mod site;
-mod store;
 mod thief;
 
 use std::{collections::BTreeMap, fmt, ops::Range};

@@ -6,12 +6,12 @@ use tokio::task::{LocalSet, spawn_local};
 
 use super::{
     Tally,
-    device::Device,
     owner::{Claim, Excuse, Owner},
     script::{DISK_LAG, Event, History, Key, Mishap, Op, Request},
     site::{Body, Jar, Reply, Site},
     thief::Loot,
 };
+use crate::device::Device;
 
 struct World {
     site: Site,
@@ -239,7 +239,7 @@ impl World {
         let world = self.clone();
         spawn_local(async move {
             if let Some(device) = world.device.as_ref().filter(|_| !is_blind) {
-                jar.proof = device.fresh_proof(&world.site).await;
+                jar.proof = device.fresh_proof(world.site.for_device()).await;
             }
             world.site.time.pass(later + request.up).await;
             let reply = world.serve(request, &jar, &claim, run).await;
@@ -249,7 +249,7 @@ impl World {
                 world.state.borrow_mut().blind_registrations += u32::from(is_blind);
                 world.site.time.pass(request.up).await;
                 if world.state.borrow().closings.len() == run {
-                    device.register(&world.site, &offer).await;
+                    device.register(world.site.for_device(), &offer).await;
                 }
                 world.state.borrow_mut().blind_registrations -= u32::from(is_blind);
             }
@@ -286,7 +286,10 @@ impl World {
                 return reply;
             };
             // The browser follows the redirect with the cookies that it has now.
-            let proof = device.fresh_proof(&self.site).await.unwrap_or_default();
+            let proof = device
+                .fresh_proof(self.site.for_device())
+                .await
+                .unwrap_or_default();
             let jar = Jar {
                 proof: Some(format!("{proof}; __Host-sid-retry=1")),
                 ..self.state.borrow().jar()

@@ -4,8 +4,6 @@
 pub(super) const GRACE: u64 = 300_000;
 /// The default renewal interval.
 pub(super) const RENEW: u64 = 900_000;
-/// The default life of a device's proof.
-pub(super) const PROOF_LIFE: u64 = 600_000;
 /// How late Chromium writes cookies to disk, and how long a request may outlive its browser.
 pub(super) const DISK_LAG: u64 = 30_000;
 

@@ -15,10 +15,8 @@ use handstamp::{
 use handstamp_core::{id::Id, plan::Replace};
 use http::{HeaderMap, header::SET_COOKIE};
 
-use super::{
-    script::{History, Key, Op},
-    store::{SlowStore, Time},
-};
+use super::script::{History, Key, Op};
+use crate::store::{SlowStore, Time};
 
 const ID: &str = "__Host-sid";
 const KEY: &str = "__Host-sid-remember";
@@ -183,19 +181,9 @@ impl Site {
         reply
     }
 
-    /// A registration or a refresh, which comes without cookies.
-    pub(super) async fn ask_for_proof(
-        &self,
-        url: &str,
-        token: Option<String>,
-    ) -> http::Response<String> {
-        let mut request = http::Request::post(url);
-        if let Some(token) = token {
-            request = request.header("secure-session-response", token);
-        }
-        let (head, ()) = request.body(()).unwrap().into_parts();
-        let visit = self.managers[1].visit(&head, None);
-        visit.answer_binding(&head.headers).await.unwrap()
+    /// Where a device registers its key and gets its proofs.
+    pub(super) fn for_device(&self) -> (&Manager, &Time) {
+        (&self.managers[1], &self.time)
     }
 
     async fn handle(

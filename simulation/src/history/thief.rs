@@ -7,9 +7,10 @@ use handstamp_core::id::Id;
 
 use super::{
     generate::OWNER_PAUSE,
-    script::{Attempt, Carry, GRACE, Op, PROOF_LIFE, RENEW},
+    script::{Attempt, Carry, GRACE, Op, RENEW},
     site::{Jar, Reply},
 };
+use crate::device::PROOF_LIFE;
 
 /// One renewal interval and two graces, and a third for a replacement at the last moment. The
 /// renewal, its return and the verdict each wait for a request.

@@ -17,6 +17,7 @@ on_both_protocols!(
     a_logout_ends_a_session_that_is_not_adopted_yet,
     the_old_cookie_alone_needs_a_token,
     two_holders_are_found_out,
+    a_script_can_end_an_old_session_but_not_spoil_it,
     an_id_that_the_script_computes_is_adopted,
     a_visitors_records_leave_with_his_session,
 );
@@ -257,4 +258,23 @@ fn a_script_can_read_another_session_through_its_subclass() {
         run(command_line().args(["-d", &path, "-r", script])),
         r#"{"n":1}second"#
     );
+}
+
+async fn a_script_can_end_an_old_session_but_not_spoil_it(app: App) {
+    let browsers = before(&app, ["ann", "bob"]).await;
+    let (server, visitor) = app.serve(&[&app.adopting()]);
+    let [mut ann, mut bob] = browsers.map(|it| it.via(server.port));
+    let mut admin = visitor.as_user("admin").await;
+    let look = format!(
+        "session_id('{}'); session_start(['read_and_close' => true]); echo count($_SESSION);",
+        ann.php_id()
+    );
+    assert_eq!(admin.php(&look).await, "0");
+    admin
+        .php(&format!(
+            "session_id('{}'); session_start(); session_destroy();",
+            bob.php_id()
+        ))
+        .await;
+    assert_eq!([ann.app_user().await, bob.app_user().await], ["ann", "-"]);
 }

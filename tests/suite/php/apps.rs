@@ -121,3 +121,15 @@ async fn a_setting_parts_or_joins_apps(app: App) {
         .logs("two sites share a session name and a store")
         .await;
 }
+
+#[tokio::test]
+async fn apps_on_our_handler_may_compute_the_same_id() {
+    let app = App::new("");
+    let (_server, mut browser) = app.serve(&[]);
+    for count in ["1", "2"] {
+        for name in [SHOP, BLOG] {
+            let script = format!("{name} session_id(md5('token')); {}", super::harness::COUNT);
+            assert_eq!(browser.php(&script).await, count, "{name}");
+        }
+    }
+}

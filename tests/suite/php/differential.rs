@@ -314,11 +314,9 @@ async fn random_scripts_touch_no_freed_memory() {
             let arm = format!(
                 "$_SESSION['hook'] = new Hook; $GLOBALS['inside'] = function () {{ try {{ {call} }} catch (Error) {{}} }};"
             );
-            let script = script.replace("note(s", &format!("{arm} note(s")).replacen(
-                "start();",
-                &format!("start(); {arm}"),
-                1,
-            );
+            let script = script
+                .replace("; note(s", &format!("; {arm} note(s"))
+                .replacen("start();", &format!("start(); {arm}"), 1);
             let reply = browser
                 .php_at("GET /", &format!("{HELPERS} {script}"))
                 .await;

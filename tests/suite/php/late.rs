@@ -37,7 +37,7 @@ async fn only_the_browser_that_logged_in_gets_the_account(app: App) {
             .await,
         "1ann"
     );
-    assert!(!ann.jar.contains_key(LATE));
+    assert!(ann.jar[LATE].starts_with(&ann.jar["PHPSESSID-hs"]));
 
     let mut copy = ann.clone();
     ann.in_session(&late("unset($_SESSION['user']);")).await;
@@ -100,4 +100,12 @@ async fn a_reply_that_cannot_log_in_late_has_no_cookie_for_that(app: App) {
     ))
     .await;
     assert_eq!(ann.app_user().await, "ann");
+
+    ann.in_session("handstamp_remember();").await;
+    ann.in_session(&format!("{public} {FLUSH} unset($_SESSION['user']);"))
+        .await;
+    assert_eq!(
+        ann.restarted().in_session("echo handstamp_user();").await,
+        ""
+    );
 }

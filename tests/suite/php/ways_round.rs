@@ -1,12 +1,14 @@
 //! The promises where two features meet, with our handler and under the guard.
 
-use super::guard_harness::{App, BIND, LOG_IN, ON, OWN, OWN_IDS, on_both_protocols};
+use super::guard_harness::{App, BIND, FILES, LOG_IN, ON, OWN, OWN_IDS, on_both_protocols};
 use crate::support::pause;
 
 on_both_protocols!(
     a_thief_cannot_destroy_the_evidence,
     a_browser_that_lost_its_key_gets_past_the_cap,
     users_in_latin_1_stay_apart,
+    a_page_with_other_data_sheds_no_user,
+    a_move_to_a_new_id_is_no_login,
     what_cannot_be_read_is_no_logout,
     a_script_that_has_missed_a_revocation_does_not_undo_it,
 );
@@ -158,5 +160,95 @@ async fn an_ended_id_opens_nothing_where_the_guard_stands_aside() {
             "ann",
             "the API has kept her session alive"
         );
+    }
+}
+
+async fn a_page_with_other_data_sheds_no_user(app: App) {
+    let (_server, visitor) = app.serve(&[ON]);
+    for other in [FILES, "ini_set('handstamp.user_key', 'admin');"] {
+        let mut ann = visitor.as_user("ann").await;
+        ann.php(&format!("{other} session_start(); $_SESSION['seen'] = 1;"))
+            .await;
+        assert_eq!(
+            app.command("sessions revoke --user ann").trim(),
+            "Ended 1 session.",
+            "{other}"
+        );
+        assert_eq!(ann.app_user().await, "-");
+    }
+}
+
+async fn a_move_to_a_new_id_is_no_login(app: App) {
+    let (_server, visitor) = app.serve(&[ON]);
+    let mut ann = visitor.as_user("ann").await;
+    let show = "echo $_SESSION['user'], handstamp_info()['login_handle'];";
+    let (login, id) = (ann.in_session(show).await, ann.php_id().to_owned());
+    let by_hand = "$kept = $_SESSION; $id = session_create_id(); session_commit(); session_id($id); session_start(); $_SESSION = $kept;";
+    ann.in_session(by_hand).await;
+    assert_eq!(ann.in_session(show).await, login);
+    assert_ne!(ann.php_id(), id);
+}
+
+#[tokio::test]
+async fn another_spelling_of_an_id_reaches_no_session() {
+    let app = App::new(OWN);
+    let (_server, visitor) = app.serve(&[ON]);
+    let start = |id: &str| format!("session_id('{id}'); session_start();");
+    let show = |id: &str| format!("{} echo $_SESSION['user'] ?? '-';", start(id));
+    for (first, second) in [("ABCDEF", "abcdef"), ("qwerty", "QWERTY"), ("Zxcv", "zXCV")] {
+        let [mut owner, mut other] = [visitor.clone(), visitor.clone()];
+        owner
+            .php(&format!("{} $_SESSION['user'] = 'ann';", start(first)))
+            .await;
+        assert_eq!(other.php(&show(second)).await, "-");
+        other
+            .php(&format!("{} $_SESSION['user'] = 'bob';", start(second)))
+            .await;
+        assert_eq!(owner.php(&show(first)).await, "ann", "{first}");
+    }
+}
+
+#[tokio::test]
+async fn a_subclass_is_checked_only_if_it_keeps_the_data_itself() {
+    let aside = "ini_set('session.use_only_cookies', 0);";
+    let app = App::new("session_set_save_handler(new class extends SessionHandler {});");
+    let (_server, mut visitor) = app.serve(&[ON]);
+    let by_hand = "session_start(); $id = session_create_id(); session_commit(); session_id($id); session_start();";
+    assert_eq!(
+        visitor
+            .php(&format!(
+                "{aside} {by_hand} echo (int) (session_id() === $id);"
+            ))
+            .await,
+        "1"
+    );
+
+    let app = App::new(
+        "session_set_save_handler(new class extends SessionHandler {
+            function read($id): string { return (new HandstampTests\\OwnHandler)->read($id); }
+            function write($id, $data): bool { return (new HandstampTests\\OwnHandler)->write($id, $data); } });",
+    );
+    let (_server, visitor) = app.serve(&[ON]);
+    let id = visitor.as_user("ann").await.php_id().to_owned();
+    let api = format!(
+        "ini_set('handstamp.dangerous_open_by_session_id', 1); session_id('{id}'); session_start();
+        echo $_SESSION['user'] ?? '-', (int) (session_id() === '{id}');"
+    );
+    assert_eq!(visitor.clone().php(&api).await, "ann1");
+    app.command("sessions revoke --user ann");
+    assert_eq!(visitor.clone().php(&api).await, "-0");
+}
+
+#[tokio::test]
+async fn an_app_that_is_never_guarded_does_not_depend_on_our_store() {
+    let app = App::new(OWN);
+    for broken in [
+        "handstamp.store=/dev/null/none",
+        "session.gc_maxlifetime=-1",
+    ] {
+        let (_server, mut visitor) = app.serve(&[ON, "session.use_only_cookies=0", broken]);
+        for count in ["1", "2"] {
+            assert_eq!(visitor.php(super::harness::COUNT).await, count, "{broken}");
+        }
     }
 }

@@ -49,8 +49,8 @@ pub enum Step {
     SendId(Outgoing),
     /// The reply does this to the remember-me cookie.
     SendKey(Outgoing),
-    /// The reply removes the late cookie, and makes the offer of binding that the late login could not.
-    CompleteLateLogin,
+    /// The reply makes the offer of binding that the reply to a late login could not.
+    OfferBinding,
     /// Add one to the count of ended sessions.
     CountSession,
     /// Add one to the count of ended keys.

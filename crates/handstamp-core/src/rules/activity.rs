@@ -50,7 +50,7 @@ pub(super) fn touch(held: &Held, facts: &Facts) -> Decision {
     }
     let mut noted = session.clone();
     note(&mut noted, facts);
-    let mut steps = Vec::from_iter(owner::keep(held.handle, session, &noted, facts)?);
+    let mut steps = owner::keep(held.handle, session, &noted, facts)?;
     if noted != *session {
         steps.push(facts.update_head(held.handle, noted)?);
     }

@@ -4,6 +4,7 @@
 //! back, and a thief who had taken one over would never be noticed.
 
 use super::{
+    app_id::late,
     binding, logins, unclaimed_key,
     verdict::{Doubt, Verdict, judge_id, judge_key},
 };
@@ -90,11 +91,11 @@ pub(super) fn lost_logins(
 }
 
 /// [`logins`] without the login of `session`, each with the step that ends it.
-pub(super) fn end_other_logins(
+pub(super) fn end_other_logins<'a>(
     session: &SessionRecord,
     handle: Handle,
-    facts: &Facts,
-) -> Result<Vec<(LoginId, Step)>, Need> {
+    facts: &'a Facts,
+) -> Result<Vec<(Shown<'a>, Step)>, Need> {
     let mut shown = logins(facts)?;
     if let Some(user) = session.user().filter(|_| !shown.is_empty()) {
         let own = logins::find(facts.list(list_of(user))?, session.login_id(handle));
@@ -105,7 +106,7 @@ pub(super) fn end_other_logins(
     let end = |(user, login)| {
         let mut sweep = Sweep::login(list_of(user), login, Absence::LoggedOut);
         sweep.spare.extend(session.predecessor);
-        (login, Step::run(sweep))
+        ((user, login), Step::run(sweep))
     };
     Ok(shown.into_iter().map(end).collect())
 }
@@ -115,6 +116,10 @@ pub(super) fn end_other_logins(
 /// cookie with which a robbed owner will expose the thief.
 pub(super) fn must_keep_cookie(facts: &Facts) -> Result<bool, Need> {
     let at = facts.at();
+    // This browser has the successor already.
+    if late::successor(facts)?.is_some() {
+        return Ok(false);
+    }
     for id in facts
         .caller
         .ids

@@ -112,8 +112,8 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
     let mut cleanup = old.map_or(Ok(Vec::new()), |old| leave(save, old, &session, facts))?;
     let mut own = vec![session.login_id(handle)];
     if key != KeyChange::Leave {
-        for (login, end) in given_up::end_other_logins(&session, handle, facts)? {
-            own.push(login);
+        for ((user, login), end) in given_up::end_other_logins(&session, handle, facts)? {
+            own.extend((session.user() == Some(user)).then_some(login));
             cleanup.push(end);
         }
     }

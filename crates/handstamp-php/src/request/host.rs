@@ -10,10 +10,19 @@ use handstamp::{
     Error,
     pipeline::app_id::{AppSession, Host},
 };
-use handstamp_core::rules::app_id::{part::CookieLife, state::Options};
+use handstamp_core::{
+    id::named_handle,
+    rules::app_id::{
+        part::{CookieLife, Source},
+        state::Options,
+    },
+};
 
 use super::{files::OldFile, incoming, php_cookie};
-use crate::settings::{self, Setup};
+use crate::{
+    facts,
+    settings::{self, Setup},
+};
 
 /// How often a worker looks for another site with the same app's name.
 const LOOK_EVERY: Duration = Duration::from_secs(60);
@@ -48,6 +57,15 @@ impl Host for Php {
 
     fn remove(&self, old: OldFile) -> Result<(), Error> {
         old.remove()
+    }
+
+    fn source(&self) -> Source {
+        let mut text = settings::current("handstamp.user_key");
+        if let Some(handler) = facts::guarded_handler() {
+            text = [text, handler, settings::current("session.save_path")].join("\0");
+        }
+        let hash = named_handle("php source", text.as_bytes());
+        std::array::from_fn(|i| hash.as_bytes()[i])
     }
 
     fn site(&self) -> Option<String> {

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     effects::Effect,
     facts,
-    failure::Done,
+    failure::{Done, Failure},
     settings::{self, is_on},
 };
 
@@ -208,8 +208,15 @@ impl Request {
 
     /// Answers whether the app's handler may use this ID, although the guard stands aside.
     pub(crate) async fn guard_pass(&mut self, id: &str) -> Done {
-        let setup = self.setup(Protocol::Guard).await?;
-        let passes = self.exchange(&setup).passes_unguarded(id).await?;
+        let checked = async {
+            let setup = self.setup(Protocol::Guard).await?;
+            Ok::<_, Failure>(self.exchange(&setup).passes_unguarded(id).await?)
+        };
+        let passes = match checked.await {
+            // An app that the guard may never have protected must not depend on our store or settings.
+            Err(_) if !shape::is_stamped(id) => true,
+            result => result?,
+        };
         self.effects.result(passes);
         Ok(())
     }

@@ -84,10 +84,12 @@ impl Manager {
                 .load(handle)
                 .await?
                 .and_then(|it| Part::in_bytes(&it.data))
-            && let pointer = owner::pointer(&part.id)
-            && self.load_head(pointer).await? == Some(Record::Pointer(Some(handle)))
         {
-            self.delete(pointer).await?;
+            for pointer in owner::pointers(&part.id) {
+                if self.load_head(pointer).await? == Some(Record::Pointer(Some(handle))) {
+                    self.delete(pointer).await?;
+                }
+            }
         }
         self.delete(handle).await
     }

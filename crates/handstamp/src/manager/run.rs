@@ -49,7 +49,7 @@ pub(crate) struct Outcome {
     pub(crate) id: Option<Outgoing>,
     pub(crate) key: Option<Outgoing>,
     pub(crate) refusal: Option<Refusal>,
-    pub(crate) completes_late_login: bool,
+    pub(crate) offers_binding: bool,
     pub(crate) ended_sessions: u64,
     pub(crate) ended_keys: u64,
 }
@@ -225,7 +225,7 @@ impl Run {
                 Step::HoldNothing(why) => outcome.session = Some(Err(why)),
                 Step::SendId(outgoing) => outcome.id = Some(outgoing),
                 Step::SendKey(outgoing) => outcome.key = Some(outgoing),
-                Step::CompleteLateLogin => outcome.completes_late_login = true,
+                Step::OfferBinding => outcome.offers_binding = true,
                 Step::CountSession => outcome.ended_sessions += 1,
                 Step::CountKey => outcome.ended_keys += 1,
                 Step::Tell(notice) => self.tell(notice),

@@ -9,7 +9,7 @@ use handstamp_core::{
     rules::write,
 };
 
-use super::{Open, Presence, Visit, late::Late};
+use super::{Open, Presence, Visit};
 use crate::{
     Error, TokenKind,
     manager::{Lock, Run, Unsaved},
@@ -190,9 +190,7 @@ impl Visit {
             let mut state = self.state();
             state.renew = Renew::IfDue;
             state.has_replaced = true;
-            if matches!(state.late, Late::Promised(_)) {
-                state.late = Late::Nothing;
-            }
+            state.late = None;
             if self.settings().csrf.protects(TokenKind::Get) {
                 state.choices.get_or_insert_default().stored.extend(found);
             }

@@ -10,7 +10,7 @@ use handstamp_core::{
 #[cfg(any(feature = "axum", feature = "internal"))]
 use handstamp_core::rules::redirect::{self, Url};
 
-use super::{Presence, Visit, late::Late};
+use super::{Presence, Visit};
 use crate::{CsrfReason, CsrfStatus, Error, Event, OnFailure, TokenKind, random};
 
 impl Visit {
@@ -131,10 +131,9 @@ impl Visit {
     /// A page's forms must also work if its script logs a user in after the page has begun.
     fn mint(&self, make: impl Fn(&Secret) -> Result<String, Error>) -> Result<String, Error> {
         let own = make(&self.token_secret()?)?;
-        let late = match &self.state().late {
-            Late::Promised(seed) => Some(make(&seed.secret)?),
-            _ => None,
-        };
+        let late = (self.state().late.as_ref())
+            .map(|seed| make(&seed.secret))
+            .transpose()?;
         Ok(token::join(Some(own), late).unwrap_or_default())
     }
 

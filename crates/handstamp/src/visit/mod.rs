@@ -29,8 +29,6 @@ use handstamp_core::{
     time::{Millis, Moment},
 };
 use http::request::Parts;
-#[cfg(feature = "internal")]
-pub(crate) use late::Late;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::{Absence, CsrfStatus, Error, Flash, Handle, Manager, manager::Run, random};
@@ -142,7 +140,8 @@ pub(crate) struct State {
     /// The session that this request is going to start, so that tokens can be made for it.
     pub(crate) next: Option<Box<Seed>>,
     pub(crate) cookies: Cookies,
-    pub(crate) late: late::Late,
+    /// The session whose ID the late cookie carries, which the request may start after its reply has left.
+    pub(crate) late: Option<Box<Seed>>,
     /// When the ID's cookie is to end, if not as its options say.
     pub(crate) id_cookie_ends: Option<Millis>,
     /// What its commits have stored.
@@ -250,7 +249,7 @@ impl Visit {
 
     /// The seed of the next session that this request starts.
     pub(crate) fn new_seed(&self, state: &State) -> Result<Box<Seed>, Error> {
-        if let late::Late::Promised(seed) = &state.late {
+        if let Some(seed) = &state.late {
             return Ok(seed.clone());
         }
         let earlier = state.open().map(|open| &open.record.secret);
@@ -265,7 +264,7 @@ impl Visit {
         Caller {
             is_passive: state.passive,
             phase: state.phase,
-            promised: state.late.promised(),
+            promised: state.late.as_ref().map(|seed| seed.first_id().handle()),
             outgoing_key: state.cookies.key.clone(),
             ..Caller::new(self.settings(), &self.0.request, state.id_field.as_deref())
         }
@@ -291,10 +290,7 @@ impl Visit {
         if matches!(result, Err(Error::ProofNeeded)) {
             state.retry = outcome.refusal.map(Box::new);
         }
-        if outcome.completes_late_login {
-            state.late = late::Late::Completed;
-            state.offers_binding = true;
-        }
+        state.offers_binding |= outcome.offers_binding;
         if let Some(id) = outcome.id {
             state.cookies.id = id;
         }

@@ -51,6 +51,8 @@ pub enum Destroyed {
     Own,
     /// This other session, which has this ID.
     Other(Handle, String),
+    /// The session that has this ID from before Handstamp, if there is one.
+    Unadopted(String),
 }
 
 /// What becomes of a line of the reply that sets or deletes the app's cookie.
@@ -128,6 +130,9 @@ impl State {
         let destroyed = match self.opened.role {
             Role::Other(Claim::Taken(handle)) if is_asked => {
                 Destroyed::Other(handle, self.opened.asked.clone())
+            }
+            Role::Other(Claim::Free) if is_asked && !self.is_guarded() => {
+                Destroyed::Unadopted(self.opened.asked.clone())
             }
             Role::Other(_) | Role::Brought | Role::Chosen => Destroyed::Nothing,
             Role::Own | Role::Placeholder => Destroyed::Own,

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::{
     owner,
-    part::{CookieLife, Part},
+    part::{self, CookieLife, Part},
     shape,
     state::{NextUser, Options, Protocol, Role, State},
     user::Found,
@@ -28,7 +28,8 @@ use crate::{
 };
 
 /// How long marks and bars outlast any session. No browser keeps a cookie for longer.
-const MEMORY: Millis = 400 * 86_400_000;
+const MEMORY: Millis = 400 * DAY;
+const DAY: Millis = 86_400_000;
 
 /// The record which says that an ID without a stamp has been issued or adopted. It leads to the session that adopted it.
 pub fn mark_handle(id: &str) -> Handle {
@@ -67,12 +68,9 @@ impl Options {
         self.adopts_files || now < self.adopts_until
     }
 
-    /// Until when the mark of a logout is kept. Anyone can ask for one, so it lasts only while its ID could be adopted.
-    pub fn logged_out_until(&self, at: Moment<'_>) -> Millis {
-        at.graces_after(
-            self.adopts_until.max(at.now.saturating_add(at.timing.idle)),
-            1,
-        )
+    /// Until when the mark of a logout is kept. Anyone can ask for one, so it lasts only a while beyond the adoption.
+    pub fn logged_out_until(&self, now: Millis) -> Millis {
+        self.adopts_until.max(now).saturating_add(30 * DAY)
     }
 }
 
@@ -85,6 +83,16 @@ pub enum Chance {
     Adoption,
     /// Another tab has just adopted it, as this session.
     Join(Held),
+}
+
+impl Chance {
+    /// The session to join, if any.
+    pub fn held(self) -> Option<Held> {
+        match self {
+            Self::Join(held) => Some(held),
+            Self::None | Self::Adoption => None,
+        }
+    }
 }
 
 /// What can be done with an ID whose data would be under `key`.
@@ -127,7 +135,7 @@ fn standing(id: &str, key: &str, facts: &Facts) -> Result<Chance, Need> {
     // An adoption writes these in the opposite order, so one that is under way is never seen without its mark.
     let is_owned = facts.entry(owner::pointer(id))?.is_some();
     let is_marked = facts.entry(mark_handle(id))?.is_some();
-    // The last release left no mark for a file.
+    // An adoption may be under way, and the last release left no mark for a file.
     let pointer = if is_marked {
         mark_handle(id)
     } else {
@@ -194,14 +202,18 @@ pub(super) fn mark(id: &str, until: Millis, facts: &Facts) -> Decision {
 
 impl State {
     /// Makes the ID that has been read the visitor's, in a session that is still to be stored and confirmed.
-    pub fn adopt(&mut self, found: Option<&Found<'_>>, at: Moment<'_>) {
+    pub fn adopt(&mut self, found: Option<&Found<'_>>, source: part::Source, at: Moment<'_>) {
         let user = found.and_then(Found::user);
         self.opened.role = Role::Own;
         self.first_read = Some(self.opened.data.clone());
         self.has_started = true;
         self.part = Part {
-            // The life of the app's cookie is unknown. Ours is useless without it, so ours may safely last longer.
-            cookie_life: CookieLife::Until(at.now.saturating_add(at.timing.absolute)),
+            // The life of the app's cookie is unknown. Under the guard, ours is useless without it, and may last longer.
+            cookie_life: match self.protocol {
+                Protocol::Guard => CookieLife::Until(at.now.saturating_add(at.timing.absolute)),
+                Protocol::Handler => CookieLife::UntilClosed,
+            },
+            source: Some(source),
             user_from_key: user.is_some(),
             ..Part::named(self.opened.id.clone())
         };
@@ -210,29 +222,38 @@ impl State {
     }
 }
 
-/// The mark decides between racing adoptions. The bars are read only now that the session is stored, so a racing
-/// revocation has either barred it or will find it.
+/// The first of racing adoptions to write both pointers wins. The one for other tabs comes first, so that whoever finds
+/// the mark finds the session's ID too. The bars are read only now that the session is stored, so a racing revocation
+/// has either barred it or will find it.
 pub(super) fn confirm(id: &str, key: &str, held: &Held, facts: &Facts) -> Decision {
     let at = facts.at();
     let lead = |name, until| Pointer::new(name, Some(held.handle), Retention::until(until));
-    if facts.entry(mark_handle(id))?.is_none() {
-        let again = AppIntent::Adopt(id.into(), key.into(), held.clone());
-        let mark = lead(mark_handle(id), remembered_until(at));
-        return Ok(Plan::next(vec![mark.into()], again.into()));
-    }
-    let user = facts
-        .session(held.handle)?
-        .and_then(|session| session.user());
-    if owner::target(mark_handle(id), facts)? != Some(held.handle) || is_barred(user, facts)? {
-        let mut steps = vec![Step::Delete(held.handle)];
-        steps.extend(Step::lose_session(Absence::Unknown));
-        return Ok(Plan::refuse(steps, Refusal::Ended));
-    }
     let for_tabs = Pointer {
         data: (held.id.as_ref()).map_or_else(Bytes::new, |id| format::seal(&id.locator(), 24)),
         ..lead(tabs_handle(key), at.graces_after(at.now, 1))
     };
-    Ok(Plan::done(vec![owner::point(for_tabs, facts)?]))
+    let lose = || {
+        let mut steps = vec![Step::Delete(held.handle)];
+        steps.extend(Step::lose_session(Absence::Unknown));
+        Ok(Plan::refuse(steps, Refusal::Ended))
+    };
+    for pointer in [for_tabs, lead(mark_handle(id), remembered_until(at))] {
+        if facts.entry(pointer.handle)?.is_none() {
+            let again = AppIntent::Adopt(id.into(), key.into(), held.clone());
+            return Ok(Plan::next(vec![pointer.into()], again.into()));
+        }
+        if owner::target(pointer.handle, facts)? != Some(held.handle) {
+            return lose();
+        }
+    }
+    let user = facts
+        .session(held.handle)?
+        .and_then(|session| session.user());
+    if is_barred(user, facts)? {
+        lose()
+    } else {
+        Ok(Plan::done(Vec::new()))
+    }
 }
 
 /// The apps that a bar holds for. With none named, it holds for all.
@@ -314,7 +335,7 @@ pub(super) fn pass(id: &str, facts: &Facts) -> Decision {
     {
         return Ok(Plan::done(Vec::new()));
     }
-    let mut steps = Vec::from_iter(owner::keep(handle, session, &used, facts)?);
+    let mut steps = owner::keep(handle, session, &used, facts)?;
     steps.push(facts.update_head(handle, used)?);
     Ok(Plan::done(steps))
 }

@@ -5,6 +5,7 @@
 //! which got that reply can come to the new session, and whoever has planted the old ID cannot.
 
 use super::{
+    part,
     state::{Role, State},
     user::Found,
 };
@@ -13,21 +14,33 @@ use crate::{
     plan::{Facts, Need, Outgoing, Refusal, Source, Step},
 };
 
+/// What becomes of a write after the headers have left.
+#[derive(PartialEq)]
+pub enum Late {
+    /// Its user is followed as usual.
+    Follow,
+    /// It changes no user.
+    Ignore,
+    /// It is a logout that cannot get a new session, so the login ends with all its data.
+    LogOut,
+}
+
 impl State {
-    /// Whether a change of user can be followed now that the headers have left. Without the late cookie, a logout waits
-    /// for the next request. A login cannot, since anyone with the old ID could make that request.
-    pub fn follows_late(
+    /// Without the late cookie, a login is refused. It cannot wait, since anyone with the old ID could make the next request.
+    pub fn judge_late(
         &self,
         found: &Found<'_>,
         data: &[u8],
         has_cookie: bool,
-    ) -> Result<bool, Refusal> {
-        let is_login = found.user().is_some_and(|user| self.user() != Some(user));
-        let is_new = self.opened.role == Role::Own && self.opened.data != data;
-        if !has_cookie && is_login && is_new {
-            return Err(Refusal::ReplySent);
+        source: impl Fn() -> part::Source,
+    ) -> Result<Late, Refusal> {
+        match found {
+            _ if has_cookie => Ok(Late::Follow),
+            _ if self.opened.role != Role::Own || self.opened.data == data => Ok(Late::Ignore),
+            Found::User(user) if self.user() != Some(user) => Err(Refusal::ReplySent),
+            Found::Nobody if self.misses_user(source) => Ok(Late::LogOut),
+            _ => Ok(Late::Ignore),
         }
-        Ok(has_cookie)
     }
 }
 
@@ -55,12 +68,12 @@ pub(in crate::rules) fn successor(facts: &Facts) -> Result<Option<&Id>, Need> {
     Ok(None)
 }
 
-/// Moves that ID to the usual cookie.
+/// Puts that ID into the usual cookie. The late cookie stays, since removing it could remove another tab's newer one.
 pub(in crate::rules) fn hand_over(id: &Id) -> [Step; 2] {
     let outgoing = Outgoing::Set {
         credential: id.clone(),
         ends: None,
         source: Source::Known,
     };
-    [Step::SendId(outgoing), Step::CompleteLateLogin]
+    [Step::SendId(outgoing), Step::OfferBinding]
 }

@@ -1,15 +1,25 @@
 //! Which session owns an app ID. A pointer leads from the ID to that session, and leaves the store with it.
 
-use super::part::Part;
+use super::{part::Part, shape, state::Protocol};
 use crate::{
     id::{Handle, named_handle},
-    plan::{Decision, Facts, Need, Plan, Pointer, Refusal, Retention, Step},
+    plan::{Decision, Entry, Facts, Need, Plan, Pointer, Refusal, Retention, Step},
     record::{Record, SessionRecord},
 };
 
 /// The pointer from an app ID to the session that last had it.
 pub fn pointer(id: &str) -> Handle {
     named_handle("php", id.as_bytes())
+}
+
+/// All pointers that lead from an ID to its session. An app's handler may ignore case and punctuation, so an ID that a
+/// script could choose in another spelling is also found by its plain form.
+pub fn pointers(id: &str) -> impl Iterator<Item = Handle> + use<> {
+    let plain =
+        Some(shape::plain(id)).filter(|plain| plain != id.as_bytes() && !shape::is_stamped(id));
+    [pointer(id)]
+        .into_iter()
+        .chain(plain.map(|plain| named_handle("php", &plain)))
 }
 
 /// The pointer which says that a session's random ID stands in for one that the script had asked for.
@@ -44,6 +54,36 @@ pub fn live(id: &str, facts: &Facts) -> Result<Option<(Handle, Part)>, Need> {
     Ok(owner.map(|(handle, _, part)| (handle, part)))
 }
 
+/// The live session whose data a script would reach, or whose ID it would take, by choosing this ID.
+pub(super) fn in_the_way(
+    id: &str,
+    protocol: Protocol,
+    facts: &Facts,
+) -> Result<Option<Handle>, Need> {
+    if protocol == Protocol::Handler {
+        // Our handler keeps each app's data apart, so apps may compute the same IDs.
+        let owner = of(id, facts)?.filter(|(_, session, part)| {
+            session.is_live(facts.at())
+                && (part.data.is_empty() || !facts.settings.is_foreign(&session.secret))
+        });
+        return Ok(owner.map(|(handle, ..)| handle));
+    }
+    for name in pointers(id) {
+        if let Some(handle) = target(name, facts)?
+            && let Some(Entry {
+                record: Ok(Record::Session(session)),
+                data,
+                ..
+            }) = facts.entry(handle)?
+            && session.is_live(facts.at())
+            && Part::in_bytes(data).is_some_and(|part| shape::plain(&part.id) == shape::plain(id))
+        {
+            return Ok(Some(handle));
+        }
+    }
+    Ok(None)
+}
+
 /// The step that adds or changes a pointer.
 pub(super) fn point(mut pointer: Pointer, facts: &Facts) -> Result<Step, Need> {
     pointer.revision = facts.entry(pointer.handle)?.map(|entry| entry.revision);
@@ -71,17 +111,20 @@ pub(super) fn give_if_free(name: Handle, to: Handle, facts: &Facts) -> Decision 
     give(name, to, facts)
 }
 
-/// Makes a session's pointer last as long as the session does after this activity.
+/// Makes a session's pointers last as long as the session does after this activity.
 pub(in crate::rules) fn keep(
     handle: Handle,
     before: &SessionRecord,
     after: &SessionRecord,
     facts: &Facts,
-) -> Result<Option<Step>, Need> {
+) -> Result<Vec<Step>, Need> {
     let entry = (facts.entry(handle)?).filter(|_| after.life.active != before.life.active);
-    let Some(name) = entry.and_then(|entry| Some(pointer(&Part::in_bytes(&entry.data)?.id))) else {
-        return Ok(None);
-    };
-    let is_own = target(name, facts)?.is_none_or(|owner| owner == handle);
-    is_own.then(|| lead(name, handle, after, facts)).transpose()
+    let part = entry.and_then(|entry| Part::in_bytes(&entry.data));
+    let mut steps = Vec::new();
+    for name in part.iter().flat_map(|part| pointers(&part.id)) {
+        if target(name, facts)?.is_none_or(|owner| owner == handle) {
+            steps.push(lead(name, handle, after, facts)?);
+        }
+    }
+    Ok(steps)
 }

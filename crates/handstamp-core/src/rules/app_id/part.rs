@@ -30,6 +30,9 @@ impl CookieLife {
     }
 }
 
+/// A short hash of the handler that keeps the app's data, and of the place in that data which holds the user.
+pub type Source = [u8; 4];
+
 /// The app's part of a session.
 #[derive(Clone, Default, PartialEq)]
 pub struct Part {
@@ -37,6 +40,8 @@ pub struct Part {
     pub id: String,
     /// Whether the user was taken from the app's data, so that its removal there is a logout.
     pub user_from_key: bool,
+    /// Which data that was. Pages can share a session and yet have other handlers, or keep their users elsewhere.
+    pub source: Option<Source>,
     /// The app's data, if our handler keeps it.
     pub data: Bytes,
     /// That of the app's cookie, when it was last set.
@@ -61,6 +66,7 @@ impl Part {
         Ok(Some(Self {
             id,
             user_from_key,
+            source: data.source(),
             data: data.opaque.slice_ref(own),
             cookie_life: end.map_or(CookieLife::UntilClosed, CookieLife::Until),
         }))
@@ -75,6 +81,7 @@ impl Part {
     pub fn put(&self, data: &mut Data) {
         let fields = (&self.id, self.user_from_key, Blob(&self.data));
         data.opaque = format::seal(&fields, self.id.len() + self.data.len() + 16);
+        data.set_source(self.source.filter(|_| self.user_from_key));
         put_life(self.cookie_life, data);
     }
 }

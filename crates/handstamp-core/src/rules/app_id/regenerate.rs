@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{
     owner,
-    part::Part,
+    part::{Part, Source},
     state::{Claim, NextUser, Role, State},
 };
 use crate::{
@@ -63,36 +63,42 @@ impl State {
     pub fn keep_placeholder(&mut self) {
         self.opened.role = Role::Own;
         self.hides_session = false;
-        self.part = Part::named(self.opened.id.clone());
+        self.part.id.clone_from(&self.opened.id);
     }
 
     /// Makes the session that the script has named the visitor's. The earlier one is replaced.
-    pub fn give_to_visitor(&mut self) -> Result<(), Refusal> {
+    pub fn give_to_visitor(&mut self, source: impl Fn() -> Source) -> Result<(), Refusal> {
         let earlier = std::mem::replace(&mut self.part, Part::named(self.opened.id.clone()));
         self.note_earlier(earlier.id, earlier.data);
         self.opened.role = Role::Own;
         self.first_read = Some(Bytes::new());
         (self.has_started, self.is_written) = (true, true);
-        self.change();
+        // A script that moves its user's data to a new ID by hand has checked no password.
+        let is_moved = self.user.is_some() && self.opened.last_user.as_ref() == Some(&self.user);
+        let is_replaced = !self.stored_id.is_empty();
+        let change = self.change();
         // A session that a remember-me key has just started has no ID yet, and keeps its user.
-        if !self.stored_id.is_empty() {
+        if is_replaced && is_moved {
+            change.replace = change.replace.max(Replace::Regenerate);
+        } else if is_replaced {
             self.unset_user();
         }
         if let Some(user) = self.opened.adopted_user.take() {
-            (self.user, self.part.user_from_key) = (Some(user.clone()), true);
+            self.user = Some(user.clone());
             let change = self.change();
             (change.user, change.replace) =
                 (NextUser::Adopted(user), change.replace.max(Replace::Yes));
         }
         match self.opened.last_user.take() {
-            Some(user) => self.follow_user(user.as_deref()),
+            Some(user) => self.follow_user(user.as_deref(), source),
             None => Ok(()),
         }
     }
 
     /// Whether another request has been given the opened ID since this one started with it under the guard.
     pub fn has_lost_race(&self, own: Option<Handle>, facts: &Facts) -> Result<bool, Need> {
-        Ok(owner::live(&self.opened.id, facts)?.is_some_and(|(owner, _)| Some(owner) != own))
+        Ok(owner::in_the_way(&self.opened.id, self.protocol, facts)?
+            .is_some_and(|owner| Some(owner) != own))
     }
 
     /// Whether a request under the guard whose session has already been replaced may give its ID to another successor.

@@ -259,7 +259,14 @@ impl Start<'_> {
         if !(self.state.is_guarded() || is_new) {
             return Ok(Chance::None);
         }
-        adoption::chance(self.state, self.asked.id, self.asked.key, facts)
+        let chance = adoption::chance(self.state, self.asked.id, self.asked.key, facts)?;
+        Ok(match (chance, self.visitor) {
+            // The browser has moved on from that session.
+            (Chance::Join(held), Visitor::Has(_, own)) if own.predecessor == Some(held.handle) => {
+                Chance::None
+            }
+            (chance, _) => chance,
+        })
     }
 
     /// The client has sent an ID that our cookie does not own.
@@ -287,7 +294,7 @@ impl Start<'_> {
             Visitor::New => self.chance(facts)?,
             _ => Chance::None,
         };
-        let owner = owner::live(asked.id, facts)?.map(|(owner, _)| owner);
+        let owner = owner::in_the_way(asked.id, state.protocol, facts)?;
         let is_unwanted = asked.origin == Origin::Preset && self.clues.is_strict;
         Ok(match (chance, owner) {
             (Chance::Join(held), _) => Choice::join(held),
@@ -466,10 +473,14 @@ impl State {
 
     /// Whether the data has another user than our session. Another request may then have logged in or out while this one
     /// waited for the lock of the app's handler, so our session must be read again.
-    pub fn is_unexpected(&self, found: Option<&Found<'_>>) -> bool {
+    pub fn is_unexpected(
+        &self,
+        found: Option<&Found<'_>>,
+        source: impl Fn() -> part::Source,
+    ) -> bool {
         match found {
             Some(Found::User(user)) => self.user.as_deref() != Some(user),
-            Some(Found::Nobody) => self.user.is_some() && self.part.user_from_key,
+            Some(Found::Nobody) => self.misses_user(source),
             _ => false,
         }
     }
@@ -509,12 +520,16 @@ impl State {
         let is_ended = || {
             Ok::<_, Need>(
                 facts.entry(adoption::mark_handle(id))?.is_some()
-                    && owner::live(id, facts)?.is_none(),
+                    && owner::in_the_way(id, self.protocol, facts)?.is_none(),
             )
         };
         Ok(match may_adopt {
             true if adoption::is_barred(found.and_then(Found::user), facts)? => Unowned::Barred,
-            true if is_chosen && matches!(visitor, Visitor::Has(..)) => Unowned::Lend,
+            // A script that only looks at another visitor's session must not use up that visitor's adoption.
+            true if is_chosen && matches!(visitor, Visitor::Has(..)) => match self.is_open {
+                true => Unowned::Lend,
+                false => Unowned::Decided(Verdict::StartAgain),
+            },
             true => Unowned::Adopt,
             // An app may compute its IDs, so data that an ended session has left must not block an ID for ever.
             false

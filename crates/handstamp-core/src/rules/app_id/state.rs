@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::part::Part;
 use crate::{
     id::Handle,
+    life::Absence,
     plan::{Remember, Replace},
     time::Millis,
 };
@@ -142,7 +143,7 @@ pub struct State {
     pub has_new_cookie_life: bool,
     /// The session's user, once nothing is pending.
     pub(super) user: Option<String>,
-    /// The user of a session that has ended while this request had it.
+    /// The user of a session that was ended while this request had it.
     pub(super) ended_user: Option<String>,
     /// The other sessions that the script has left, and the visitor's IDs from before a change.
     pub(super) others: Vec<Opened>,
@@ -186,9 +187,12 @@ impl State {
     }
 
     /// Takes in our session as it has just been read, unless this request has changes that are not stored yet.
-    pub fn follow(&mut self, stored: Option<Part>, user: Option<&str>) {
+    pub fn follow(&mut self, stored: Option<Part>, user: Option<&str>, absence: Option<Absence>) {
         if stored.is_none() && !self.stored_id.is_empty() {
-            self.ended_user = self.user.take().filter(|_| user.is_none());
+            self.ended_user = self
+                .user
+                .take()
+                .filter(|_| absence.is_some_and(|why| why != Absence::Expired));
             self.forget();
         }
         if self.pending.is_some() {
@@ -270,5 +274,10 @@ impl State {
     /// Keeps the next start from trying this ID again.
     pub fn refuse(&mut self, id: &str) {
         self.refused.push(id.into());
+    }
+
+    /// Takes that back, since the ID has turned out to be that of a session which another tab has adopted.
+    pub fn allow(&mut self, id: &str) {
+        self.refused.retain(|refused| refused != id);
     }
 }

@@ -4,7 +4,10 @@ use std::{borrow::Cow, fmt::Write};
 
 use bytes::Bytes;
 
-use super::state::{NextUser, Role, State};
+use super::{
+    part::Source,
+    state::{NextUser, Role, State},
+};
 use crate::plan::{Refusal, Remember};
 
 /// What is at the place where the app keeps its user.
@@ -84,7 +87,7 @@ impl State {
     }
 
     pub(super) fn unset_user(&mut self) {
-        self.user = None;
+        (self.user, self.part.user_from_key) = (None, false);
         self.change().user = NextUser::Nobody;
     }
 
@@ -94,17 +97,21 @@ impl State {
     }
 
     /// Notes the user in the data of the open session. What cannot be read changes nothing.
-    pub fn note_user(&mut self, found: &Found<'_>) -> Result<(), Refusal> {
+    pub fn note_user(
+        &mut self,
+        found: &Found<'_>,
+        source: impl Fn() -> Source,
+    ) -> Result<(), Refusal> {
         if !self.is_open || matches!(found, Found::Unfit | Found::Damaged) {
             return Ok(());
         }
         match (self.opened.role, found.user()) {
-            (Role::Own, user) => self.follow_user(user),
+            (Role::Own, user) => self.follow_user(user, source),
             // This is taken for the second click of a double click, and gets a session as the first did.
             (Role::Placeholder, Some(user)) => {
                 self.user = None;
                 self.keep_placeholder();
-                self.follow_user(Some(user))
+                self.follow_user(Some(user), source)
             }
             (_, user) => {
                 self.opened.last_user = Some(user.map(Into::into));
@@ -113,18 +120,32 @@ impl State {
         }
     }
 
+    /// Whether it is a logout that this data has no user. It is only in the data that the user was found in.
+    pub(super) fn misses_user(&self, source: impl Fn() -> Source) -> bool {
+        self.user.is_some()
+            && self.part.user_from_key
+            && self.part.source.is_none_or(|known| known == source())
+    }
+
     /// A change of user is a change of privilege, and replaces the session.
-    pub(super) fn follow_user(&mut self, user: Option<&str>) -> Result<(), Refusal> {
-        // A script that carries its data over to a new session must not undo an ending that it has missed.
-        if user.is_some() && user == self.ended_user.as_deref() {
-            return Err(Refusal::Ended);
-        }
-        let was_from_key = std::mem::replace(&mut self.part.user_from_key, user.is_some());
+    pub(super) fn follow_user(
+        &mut self,
+        user: Option<&str>,
+        source: impl Fn() -> Source,
+    ) -> Result<(), Refusal> {
         match user {
-            None if was_from_key && self.user.is_some() => self.unset_user(),
-            Some(user) if self.user() != Some(user) => self.set_user(user),
-            _ if was_from_key != user.is_some() => _ = self.change(),
-            _ => {}
+            None if self.misses_user(&source) => self.unset_user(),
+            None => {}
+            // A script that carries its data over to a new session must not undo an ending that it has missed.
+            Some(_) if user == self.ended_user.as_deref() => return Err(Refusal::Ended),
+            Some(_) if user == self.user() && self.part.user_from_key => {}
+            Some(name) => {
+                if user != self.user() {
+                    self.set_user(name);
+                }
+                (self.part.user_from_key, self.part.source) = (true, Some(source()));
+                self.change();
+            }
         }
         Ok(())
     }

@@ -18,7 +18,7 @@ use bytes::Bytes;
 use handstamp_core::{
     plan::Activity,
     rules::app_id::{
-        part::CookieLife,
+        part::{CookieLife, Source},
         state::{Options, State},
     },
 };
@@ -44,6 +44,8 @@ pub trait Host {
     ) -> impl Future<Output = Result<Option<(Self::Old, Bytes)>, Error>>;
     /// Removes such a session.
     fn remove(&self, old: Self::Old) -> Result<(), Error>;
+    /// What tells the open session's handler, and the place of the user in its data, from others.
+    fn source(&self) -> Source;
     /// What tells this site from others, if it is time to look for another that has the same app's name.
     fn site(&self) -> Option<String>;
 }
@@ -122,7 +124,8 @@ impl<H: Host> AppSession<H> {
                 &read
             }
         };
-        self.state.follow(session.part()?, session.user());
+        self.state
+            .follow(session.part()?, session.user(), session.absence());
         Ok((session.record().is_some(), session.is_leftover()))
     }
 

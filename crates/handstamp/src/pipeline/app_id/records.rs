@@ -69,8 +69,9 @@ impl<H: Host> AppSession<H> {
     pub(super) async fn take_id(&mut self, session: Handle) -> Result<(), Error> {
         let id = self.state.part.id.clone();
         self.state.stored_id.clone_from(&id);
-        self.carry_out(AppIntent::Name(owner::pointer(&id), session))
-            .await?;
+        for pointer in owner::pointers(&id) {
+            self.carry_out(AppIntent::Name(pointer, session)).await?;
+        }
         if let Some(asked) = self.state.stand_in_for.take() {
             self.carry_out(AppIntent::Name(owner::stand_in(&id, &asked), session))
                 .await?;

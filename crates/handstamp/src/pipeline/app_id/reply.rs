@@ -12,7 +12,7 @@ use handstamp_core::{
 };
 
 use super::{AppSession, Host, save::sends_cookie};
-use crate::{Error, pipeline::Hosted, rare::rarely_local as rarely, visit::Late};
+use crate::{Error, pipeline::Hosted, rare::rarely_local as rarely};
 
 /// How long a script that has closed its session waits for the lock, only to note its cookie's life.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -65,7 +65,7 @@ impl<H: Host> AppSession<H> {
             && carry::by_cookie(visit.settings(), &visit.0.request)
         {
             let mut state = visit.state();
-            state.late = Late::Promised(visit.new_seed(&state)?);
+            state.late = Some(visit.new_seed(&state)?);
         }
         Ok(())
     }

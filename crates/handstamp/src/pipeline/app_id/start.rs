@@ -99,6 +99,7 @@ impl<H: Host> AppSession<H> {
             self.start_afresh().await;
         }
         if let Course::Join(held) = choice.course {
+            self.state.allow(asked.id);
             return self.carry_out(AppIntent::Join(held)).await.map(|_| false);
         }
         let (is_guarded, role) = (self.state.is_guarded(), choice.role);
@@ -196,7 +197,7 @@ impl<H: Host> AppSession<H> {
         if !self.state.has_stored_open() {
             return Ok(Verdict::Show);
         }
-        let is_unexpected = self.state.is_unexpected(found);
+        let is_unexpected = self.state.is_unexpected(found, || self.host.source());
         if is_unexpected {
             rarely(|| self.refresh()).await?;
         }
@@ -237,7 +238,7 @@ impl<H: Host> AppSession<H> {
         old: Option<H::Old>,
     ) -> Result<Verdict, Error> {
         let visit = self.visit().clone();
-        self.state.adopt(found, visit.at());
+        self.state.adopt(found, self.host.source(), visit.at());
         let id = self.state.part.id.clone();
         let mut session = visit.session_mut().await?;
         save::apply(self.state.pending.take().unwrap_or_default(), &mut session)?;

@@ -3,11 +3,12 @@
 use bytes::Bytes;
 use handstamp_core::{
     error::invalid,
-    plan::{AppIntent, Remember, Tombstone},
+    plan::{AppIntent, Held, Remember, Tombstone},
     rules::{
         app_id::{
             access::{Destroyed, Permit},
             adoption::{self, Chance},
+            late::Late,
             state::Role,
             user::Found,
         },
@@ -16,12 +17,12 @@ use handstamp_core::{
 };
 
 use super::{AppSession, Host};
-use crate::{Absence, Error, rare::rarely_local as rarely, visit::Late};
+use crate::{Absence, Error, rare::rarely_local as rarely};
 
 impl<H: Host> AppSession<H> {
     /// Notes the user in the open session's data. The reply's headers must not have left.
     pub fn note_user(&mut self, found: &Found<'_>) -> Result<(), Error> {
-        self.state.note_user(found)?;
+        self.state.note_user(found, || self.host.source())?;
         self.apply_if_locked()
     }
 
@@ -38,9 +39,19 @@ impl<H: Host> AppSession<H> {
                     "handstamp.user_key leads into a serialized text that cannot be read, so the session was not saved",
                 )?);
             }
-            let has_cookie = || matches!(self.visit().state().late, Late::Promised(_));
-            if !is_late || self.state.follows_late(found, data, has_cookie())? {
-                self.note_user(found)?;
+            let late = match is_late {
+                true => self.state.judge_late(
+                    found,
+                    data,
+                    self.visit().state().late.is_some(),
+                    || self.host.source(),
+                )?,
+                false => Late::Follow,
+            };
+            match late {
+                Late::Follow => self.note_user(found)?,
+                Late::LogOut => return rarely(|| self.end(Tombstone::Leave)).await.map(|()| true),
+                Late::Ignore => {}
             }
         }
         let write = self.state.write(data);
@@ -89,11 +100,11 @@ impl<H: Host> AppSession<H> {
             {
                 return Err(Error::Ended);
             }
-            return Ok(self.state.give_to_visitor()?);
+            return Ok(self.state.give_to_visitor(|| self.host.source())?);
         }
         self.lock().await?;
         self.follow().await?;
-        self.state.give_to_visitor()?;
+        self.state.give_to_visitor(|| self.host.source())?;
         self.apply_if_locked()?;
         if self.state.is_open {
             Ok(())
@@ -147,31 +158,30 @@ impl<H: Host> AppSession<H> {
                 tracing::warn!(%handle, "a script ended another session by its PHP ID");
                 return Ok(Some(id));
             }
+            Destroyed::Unadopted(id) => drop(self.keep_from_adoption(&id).await?),
             Destroyed::Other(..) | Destroyed::Nothing => {}
         }
         Ok(None)
+    }
+
+    /// Marks an ID that could still be adopted. If it already leads to a session without our cookie, this returns that.
+    async fn keep_from_adoption(&self, id: &str) -> Result<Option<Held>, Error> {
+        let until = (self.state.options).logged_out_until(self.visit().manager().now());
+        let chance = || self.ask(|facts| adoption::at_logout(&self.state, id, facts));
+        Ok(match chance().await? {
+            Chance::Adoption if !self.mark(id, Some(until)).await? => chance().await?.held(),
+            chance => chance.held(),
+        })
     }
 
     /// Ends the browser's login. `brought` is the ID in the app's cookie, whose session may not be adopted yet.
     pub async fn log_out(&mut self, brought: Option<&str>) -> Result<(), Error> {
         self.give_up().await;
         let (has_session, _) = self.follow().await?;
-        if let Some(id) = brought.filter(|&id| id != self.state.stored_id) {
-            let until = self.state.options.logged_out_until(self.visit().at());
-            let chance = loop {
-                match self
-                    .ask(|facts| adoption::at_logout(&self.state, id, facts))
-                    .await?
-                {
-                    Chance::Adoption if !self.mark(id, Some(until)).await? => {}
-                    chance => break chance,
-                }
-            };
-            if let Chance::Join(held) = chance
-                && !has_session
-            {
-                self.carry_out(AppIntent::Join(held)).await?;
-            }
+        if let Some(id) = brought.filter(|&id| id != self.state.stored_id)
+            && let Some(held) = self.keep_from_adoption(id).await?.filter(|_| !has_session)
+        {
+            self.carry_out(AppIntent::Join(held)).await?;
         }
         self.end(Tombstone::Leave).await
     }

@@ -3,19 +3,33 @@
 use std::cell::RefCell;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use handstamp::Manager;
 use http::{Response, header::SET_COOKIE};
 use ring::{
     rand::SystemRandom,
     signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
 };
 
-use super::{script::PROOF_LIFE, site::Site};
+use crate::store::Time;
 
+/// The default life of a device's proof.
+pub(crate) const PROOF_LIFE: u64 = 600_000;
 /// Chromium fetches a new proof when this much of the old one's life is left.
 const EARLY: u64 = 120_000;
 
 fn quoted<'a>(text: &'a str, start: &str) -> Option<&'a str> {
     text.split_once(&format!("{start}\""))?.1.split('"').next()
+}
+
+/// A registration or a refresh, which comes without cookies.
+async fn ask_for_proof(manager: &Manager, url: &str, token: Option<String>) -> Response<String> {
+    let mut request = http::Request::post(url);
+    if let Some(token) = token {
+        request = request.header("secure-session-response", token);
+    }
+    let (head, ()) = request.body(()).unwrap().into_parts();
+    let visit = manager.visit(&head, None);
+    visit.answer_binding(&head.headers).await.unwrap()
 }
 
 #[derive(Clone, Default)]
@@ -25,13 +39,13 @@ struct Binding {
     proof: Option<(String, u64)>,
 }
 
-pub(super) struct Device {
+pub(crate) struct Device {
     key: EcdsaKeyPair,
     binding: RefCell<Binding>,
 }
 
 impl Device {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let (kind, random) = (&ECDSA_P256_SHA256_FIXED_SIGNING, SystemRandom::new());
         let bytes = EcdsaKeyPair::generate_pkcs8(kind, &random).unwrap();
         Self {
@@ -69,18 +83,16 @@ impl Device {
     }
 
     /// Takes up the offer on a login's reply.
-    pub(super) async fn register(&self, site: &Site, offer: &str) {
+    pub(crate) async fn register(&self, (manager, time): (&Manager, &Time), offer: &str) {
         let token = self.sign(quoted(offer, "challenge=").unwrap());
-        let reply = site
-            .ask_for_proof(quoted(offer, "path=").unwrap(), Some(token))
-            .await;
+        let reply = ask_for_proof(manager, quoted(offer, "path=").unwrap(), Some(token)).await;
         if reply.status() == 200 {
-            self.take(&reply, site.time.now());
+            self.take(&reply, time.now());
         }
     }
 
     /// The proof's cookie as it is in the jar.
-    pub(super) fn proof(&self, now: u64) -> Option<String> {
+    pub(crate) fn proof(&self, now: u64) -> Option<String> {
         let proof = self.binding.borrow().proof.clone();
         proof
             .filter(|(_, came)| now < came + PROOF_LIFE)
@@ -88,19 +100,19 @@ impl Device {
     }
 
     /// Returns the proof's cookie for a request that is about to be sent, after a refresh if one is due.
-    pub(super) async fn fresh_proof(&self, site: &Site) -> Option<String> {
+    pub(crate) async fn fresh_proof(&self, (manager, time): (&Manager, &Time)) -> Option<String> {
         let url = self.binding.borrow().refresh_url.clone();
-        if let Some(url) = url.filter(|_| self.proof(site.time.now() + EARLY).is_none()) {
-            let mut reply = site.ask_for_proof(&url, None).await;
+        if let Some(url) = url.filter(|_| self.proof(time.now() + EARLY).is_none()) {
+            let mut reply = ask_for_proof(manager, &url, None).await;
             if let Some(challenge) = reply.headers().get("secure-session-challenge") {
                 let token = self.sign(quoted(challenge.to_str().unwrap(), "").unwrap());
-                reply = site.ask_for_proof(&url, Some(token)).await;
+                reply = ask_for_proof(manager, &url, Some(token)).await;
             }
             // A registration may have replaced the binding meanwhile.
             if self.binding.borrow().refresh_url == Some(url) {
-                self.take(&reply, site.time.now());
+                self.take(&reply, time.now());
             }
         }
-        self.proof(site.time.now())
+        self.proof(time.now())
     }
 }

@@ -19,26 +19,26 @@ use tokio::time::Instant;
 
 /// Milliseconds since a history began. It runs on Tokio's paused clock, and moves the managers' clock along.
 #[derive(Clone)]
-pub(super) struct Time {
-    pub(super) clock: ManualClock,
+pub(crate) struct Time {
+    pub(crate) clock: ManualClock,
     began: Instant,
 }
 
 const EPOCH: Duration = Duration::from_secs(1_800_000_000);
 
 impl Time {
-    pub(super) fn start() -> Self {
+    pub(crate) fn start() -> Self {
         Self {
             clock: ManualClock::at(SystemTime::UNIX_EPOCH + EPOCH),
             began: Instant::now(),
         }
     }
 
-    pub(super) fn now(&self) -> u64 {
+    pub(crate) fn now(&self) -> u64 {
         self.began.elapsed().as_millis() as u64
     }
 
-    pub(super) async fn pass(&self, milliseconds: u64) {
+    pub(crate) async fn pass(&self, milliseconds: u64) {
         if milliseconds > 0 {
             tokio::time::sleep(Duration::from_millis(milliseconds)).await;
         }
@@ -65,7 +65,7 @@ impl Row {
     }
 }
 
-pub(super) struct SlowStore {
+pub(crate) struct SlowStore {
     time: Time,
     random: Mutex<Rng>,
     /// In the order of their creation, so that a history does not depend on its random handles.
@@ -73,12 +73,21 @@ pub(super) struct SlowStore {
 }
 
 impl SlowStore {
-    pub(super) fn new(time: Time, seed: u64) -> Self {
+    pub(crate) fn new(time: Time, seed: u64) -> Self {
         Self {
             time,
             random: Rng::with_seed(seed).into(),
             rows: Mutex::default(),
         }
+    }
+
+    /// Each record's head, its data, and from when it may be collected.
+    pub(crate) fn contents(&self) -> Vec<(Bytes, Bytes, u64)> {
+        let rows = self.rows.lock().unwrap();
+        (rows
+            .iter()
+            .map(|row| (row.head.clone(), row.data.clone(), row.expires_at)))
+        .collect()
     }
 
     async fn rows(&self) -> MutexGuard<'_, Vec<Row>> {
