@@ -1,4 +1,4 @@
-"""Takes out each security rule in turn, and says which check objects. Run it with `scripts/simulate without`.
+"""Takes out each security rule in turn, and fails unless a check objects. Run it with `scripts/simulate without`.
 
 A copy of the tree is built once, with a switch around each expression of rules.toml.
 """
@@ -8,29 +8,33 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
 import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
 CORE = Path("crates/handstamp-core/src")
-CHECKS = [["honest", "10000"], ["robbed", "3500"], ["explore"]]
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "without"
+COPY = TARGET / "source"
+OF_RUST = [["honest", "10000"], ["robbed", "3500"], ["bound", "3000"], ["bound-robbed", "1050"], ["explore"]]
+OF_PHP = [["guard", "5000"], ["handler", "5000"]]
+PACKAGES = ["--workspace", "--exclude", "handstamp-bench"]
 SWITCH = """
 pub(crate) fn without(rule: &str) -> bool {
-    static RULE: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| std::env::var("WITHOUT").unwrap());
+    static RULE: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| std::env::var("WITHOUT").unwrap_or_default());
     *RULE == rule
 }
 """
 
 
 class Rule(NamedTuple):
-    """An expression in core, and what stands in its place when the rule is taken out."""
+    """An expression in core, what stands in its place when it is taken out, and the test for it, if any."""
 
     name: str
     file: str
     code: str
     instead: str
+    test: str | None = None
 
 
 def switched(source: str, rule: Rule) -> str:
@@ -44,29 +48,37 @@ def switched(source: str, rule: Rule) -> str:
     return source[:start] + switch + source[end:]
 
 
-def build(sources: dict[str, str], copy: Path) -> Path:
-    """Builds the simulation in a copy of the tree that has these sources."""
-    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns("target", ".*"))
+def cargo(*arguments: str, rule: str = "", check: bool = False) -> bool:
+    """Runs Cargo in the copy, and says whether that succeeded. Only what is checked prints anything."""
+    variables = {**os.environ, "WITHOUT": rule, "CARGO_TARGET_DIR": str(TARGET)}
+    result = subprocess.run(["cargo", "--quiet", *arguments], cwd=COPY, env=variables, capture_output=not check, check=check)
+    return result.returncode == 0
+
+
+def build(sources: dict[str, str]) -> None:
+    """Builds the simulation and the tests in a copy of the tree that has these sources."""
+    shutil.rmtree(COPY, ignore_errors=True)
+    shutil.copytree(ROOT, COPY, ignore=shutil.ignore_patterns("target", ".*"))
     for file, source in sources.items():
-        (copy / CORE / file).write_text(source)
-    library = copy / CORE / "lib.rs"
-    library.write_text("#![allow(unused_parens)]\n" + library.read_text() + SWITCH)
-    target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "without"
-    command = ["cargo", "build", "--quiet", "--profile", "simulation", "-p", "handstamp-simulation"]
-    subprocess.run([*command, "--target-dir", target], cwd=copy, check=True)
-    return target / "simulation/simulate"
+        (COPY / CORE / file).write_text(source)
+    library = COPY / CORE / "lib.rs"
+    library.write_text("#![allow(unused)]\n" + library.read_text() + SWITCH)
+    cargo("build", "--profile", "simulation", "-p", "handstamp-simulation", check=True)
+    cargo("build", *PACKAGES, "--lib", "--bins", "--tests", check=True)
 
 
-def objections(program: Path, name: str) -> list[str]:
-    """The checks that fail without this rule. The slow search is left out where a history has failed."""
-    found: list[str] = []
-    for check in CHECKS:
-        if check[0] == "explore" and found and not name.startswith("life cycle"):
-            break
-        result = subprocess.run([program, *check], env={"WITHOUT": name}, capture_output=True, check=False)
-        if result.returncode != 0:
-            found.append(check[0])
-    return found
+def fails(check: list[str], rule: str) -> bool:
+    """Whether this check of the simulation fails without this rule."""
+    command = [str(TARGET / "simulation/simulate"), *check]
+    return subprocess.run(command, env={"WITHOUT": rule}, capture_output=True, check=False).returncode != 0
+
+
+def objection(rule: Rule) -> str | None:
+    """The first check that fails without this rule."""
+    if rule.test:
+        return None if cargo("test", *PACKAGES, "--tests", "--", rule.test, rule=rule.name) else rule.test
+    checks = OF_PHP if rule.file.startswith("rules/app_id") else OF_RUST[:2] + OF_PHP + OF_RUST[2:]
+    return next((check[0] for check in checks if fails(check, rule.name)), None)
 
 
 def main(names: list[str]) -> None:
@@ -80,12 +92,18 @@ def main(names: list[str]) -> None:
         return
     if unknown := [name for name in names if name not in table]:
         sys.exit(f"rules.toml has no rule {unknown[0]!r}")
-    with tempfile.TemporaryDirectory() as folder:
-        program = build(sources, Path(folder) / "handstamp")
-    if objections(program, ""):
+    rules = [rule for rule in rules if not names or rule.name in names]
+    build(sources)
+    tests = sorted({rule.test for rule in rules if rule.test})
+    if any(fails(check, "") for check in OF_RUST + OF_PHP) or (tests and not cargo("test", *PACKAGES, "--tests", "--", *tests)):
         sys.exit("the checks fail with every rule in place")
-    for name in names or table:
-        print(f"{name}: {', '.join(objections(program, name)) or 'NOT NOTICED'}", flush=True)
+    unnoticed = 0
+    for rule in rules:
+        found = objection(rule)
+        unnoticed += found is None
+        print(f"{rule.name}: {found or 'NOT NOTICED'}", flush=True)
+    if unnoticed:
+        sys.exit(f"no check objects to {unnoticed} of {len(rules)} rules being taken out; give each a test, or remove it")
 
 
 if __name__ == "__main__":

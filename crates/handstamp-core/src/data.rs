@@ -187,7 +187,7 @@ impl Data {
 
     /// Sets that name. `None` leaves it as it is.
     pub fn set_app(&mut self, name: Option<&str>) {
-        if let Some(name) = name.filter(|&name| self.app() != Some(name)) {
+        if let Some(name) = name.filter(|&name| self.value(APP) != Some(name.as_bytes())) {
             self.changed.insert(APP.into(), Some(name.into()));
         }
     }

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 use std::{
+    borrow::Cow,
     ffi::{CStr, CString, c_char},
     ops::Range,
 };
@@ -176,8 +177,13 @@ pub(crate) fn append_server(name: &CStr, to: &mut Vec<u8>) -> Option<Range<usize
     Some(start..to.len())
 }
 
+/// Nearly all text is valid, and checking that is much faster than mending it.
+pub(crate) fn lossy(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
+}
+
 fn text(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes).into_owned()
+    lossy(bytes).into_owned()
 }
 
 /// A text in `$_POST`.

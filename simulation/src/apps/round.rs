@@ -89,6 +89,8 @@ impl World {
         let (site, seat) = (&self.site, &self.seats[index]);
         let log_in = Page::LogIn(site.pick(&["ann", "ann", "bob"]), site.pick(&LOGINS));
         let mut page = match seat.user {
+            // A login makes it certain again what the browser must see.
+            _ if !seat.is_sure && !site.one_in(4) => log_in,
             None => site.pick(&[
                 log_in,
                 log_in,
@@ -132,7 +134,12 @@ impl World {
         let is_double_click =
             matches!(page, Page::LogIn(..) | Page::Regenerate(_)) && site.one_in(6);
         let mut pages = vec![page; 1 + usize::from(is_double_click)];
-        pages.extend((0..site.pick(&[0, 0, 1, 3])).map(|_| site.pick(&[Page::Peek, Page::Write])));
+        // Tabs that race without a session are mostly excused, and so show little.
+        let is_new = seat.jar.is_empty() && !site.one_in(4);
+        pages.extend(
+            (0..site.pick(&[0, 0, 1, 3]) * usize::from(!is_new))
+                .map(|_| site.pick(&[Page::Peek, Page::Write])),
+        );
         let revocation = site.pick(&[
             Revocation::Of("ann"),
             Revocation::Of("ann"),
@@ -235,7 +242,9 @@ impl World {
                     || seat.is_unadopted
                     || !replies[0].had_session
                     || seat.acts_as.is_some()))
-            || (is_raced && (!setup.locks || seat.acts_as.is_some()));
+            || (is_raced
+                && (seat.acts_as.is_some()
+                    || (!setup.locks && round.pages[1..].iter().any(|&it| it != Page::Peek))));
         let is_refused = replies[0].status == 403 && setup.cap == Some(AtCap::RefuseNewest);
         if seat.is_sure
             && !is_excused

@@ -212,7 +212,11 @@ impl World {
                 continue;
             }
             match self.site.time.now() - seat.last_active {
-                IDLE.. => seat.end(),
+                IDLE.. => {
+                    seat.end();
+                    // Whoever planted its cookies may be keeping that session alive.
+                    seat.is_sure |= self.dead_jars.is_empty();
+                }
                 idle if idle > IDLE - 70_000 => seat.is_sure = false,
                 _ => {}
             }
@@ -300,12 +304,13 @@ impl World {
         let stored: Vec<_> = (self.site.store.contents().iter())
             .flat_map(|(head, data, _)| [head.clone(), data.clone()])
             .collect();
-        let pieces: std::collections::HashSet<_> =
-            stored.iter().flat_map(|bytes| bytes.windows(16)).collect();
+        let all = stored.concat();
         for id in self.issued.borrow().iter().filter(|id| !id.is_empty()) {
             let locator = &URL_SAFE_NO_PAD.decode(id).unwrap()[1..17];
             require(
-                !pieces.contains(locator) && !pieces.contains(&id.as_bytes()[..16]),
+                [locator, id.as_bytes()]
+                    .iter()
+                    .all(|part| memchr::memmem::find(&all, part).is_none()),
                 "2: the store holds an ID",
             )?;
         }

@@ -1,11 +1,20 @@
-//! A server of the last release on the same store, during a rolling upgrade.
+//! A server of the last release on the same store, during a rolling upgrade, and what apps have stored.
+
+use std::{
+    fs,
+    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    path::Path,
+};
+
+use serde_json::Value;
 
 use super::guard_harness::{App, ON, on_both_protocols};
-use crate::support::{pause, servers::last_released};
+use crate::support::{Browser, pause, repository, servers::last_released};
 
 on_both_protocols!(
     both_releases_serve_the_same_sessions,
-    both_releases_adopt_each_id_once
+    both_releases_adopt_each_id_once,
+    the_fixture_of_an_app_opens
 );
 
 async fn both_releases_serve_the_same_sessions(app: App) {
@@ -76,4 +85,66 @@ async fn both_releases_adopt_each_id_once(app: App) {
     // The last release knew no bars for files.
     let port = if app.is_plain() { new.port } else { old.port };
     assert_eq!(barred.via(port).app_user().await, "-");
+}
+
+/// The settings that the fixture was made with. Its limits are ten years, the longest possible, because PHP runs on the real clock.
+const OF_FIXTURE: &str =
+    "handstamp.app=shop\nsession.gc_maxlifetime=315360000\nsession.destroy_ttl=0.5
+handstamp.absolute_timeout=315360000\nhandstamp.remember_for=315360000";
+
+async fn the_fixture_of_an_app_opens(app: App) {
+    let read =
+        |name: &str| fs::read_to_string(repository("tests/fixtures/apps-v1").join(name)).unwrap();
+    let protocol = if app.is_plain() { "handler" } else { "guard" };
+    let facts = serde_json::from_str::<Value>(&read("browsers.json")).unwrap()[protocol].take();
+    let folder = Path::new(app.folder());
+    for (name, content) in facts["files"].as_object().unwrap() {
+        fs::write(folder.join(name), content.as_str().unwrap()).unwrap();
+    }
+    fs::DirBuilder::new()
+        .mode(0o700)
+        .create(folder.join("ours"))
+        .unwrap();
+    let store = rusqlite::Connection::open(folder.join("ours/app.db")).unwrap();
+    store
+        .execute_batch(&read(&format!("{protocol}.sql")))
+        .unwrap();
+    drop(store);
+    fs::set_permissions(
+        folder.join("ours/app.db"),
+        fs::Permissions::from_mode(0o600),
+    )
+    .unwrap();
+    let with = |visitor: &Browser, name: &str| {
+        let mut browser = visitor.clone();
+        browser.jar = serde_json::from_value(facts[name].clone()).unwrap();
+        browser
+    };
+
+    let (_blog, visitor) = app.serve(&[&app.adopting(), OF_FIXTURE, "handstamp.app=blog"]);
+    for name in ["adopted", "key"] {
+        assert_eq!(
+            with(&visitor, name)
+                .in_session("echo handstamp_user();")
+                .await,
+            "",
+            "{name}"
+        );
+    }
+    let (_shop, visitor) = app.serve(&[&app.adopting(), OF_FIXTURE]);
+    for (name, user) in [
+        ("adopted", "ann"),
+        ("old ID", "-"),
+        ("barred", "-"),
+        ("not yet adopted", "cy"),
+    ] {
+        assert_eq!(with(&visitor, name).app_user().await, user, "{name}");
+    }
+    assert_eq!(
+        with(&visitor, "key")
+            .in_session("echo handstamp_user();")
+            .await,
+        "di"
+    );
+    assert!(app.command("sessions list --user ann").contains("shop"));
 }

@@ -11,7 +11,7 @@ use std::{
 
 use crate::{
     effects::{Effect, Effects},
-    facts::Slice,
+    facts::{self, Slice},
     failure::{Done, Failure},
     request::{Release, Request, Stage},
 };
@@ -46,7 +46,7 @@ thread_local! {
 /// As for [`Slice::get`].
 pub(super) unsafe fn text<'a>(slice: Slice) -> Cow<'a, str> {
     // SAFETY: by this function's contract.
-    String::from_utf8_lossy(unsafe { slice.get() }.unwrap_or_default())
+    facts::lossy(unsafe { slice.get() }.unwrap_or_default())
 }
 
 pub(super) fn lend(effects: Effects) -> Orders {

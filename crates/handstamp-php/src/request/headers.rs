@@ -13,15 +13,18 @@ const USUAL_COUNT: usize = 12;
 pub(super) fn of_script() -> HeaderMap {
     let lines = Bytes::from(header_lines(""));
     let parse = |line: &[u8]| {
-        let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
+        let (name, value) = line.split_at(memchr::memchr(b':', line)?);
         Some((
             HeaderName::from_bytes(name).ok()?,
             HeaderValue::from_maybe_shared(lines.slice_ref(value[1..].trim_ascii())).ok()?,
         ))
     };
     let mut headers = HeaderMap::with_capacity(USUAL_COUNT);
-    for (name, value) in lines.split(|&byte| byte == b'\n').filter_map(parse) {
-        headers.append(name, value);
+    let mut start = 0;
+    for end in memchr::memchr_iter(b'\n', &lines) {
+        if let Some((name, value)) = parse(&lines[std::mem::replace(&mut start, end + 1)..end]) {
+            headers.append(name, value);
+        }
     }
     headers
 }

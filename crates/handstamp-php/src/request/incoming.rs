@@ -51,7 +51,7 @@ pub(super) struct Incoming {
 }
 
 pub(super) fn text(name: &CStr) -> String {
-    String::from_utf8_lossy(&server(name).unwrap_or_default()).into_owned()
+    facts::lossy(&server(name).unwrap_or_default()).into_owned()
 }
 
 /// Adds the headers that these variables hold. Their values share one buffer.

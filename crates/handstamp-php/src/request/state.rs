@@ -210,8 +210,9 @@ impl Request {
 
     /// What C is to do now, with the lines for PHP's log.
     pub(crate) fn take_effects(&mut self) -> Effects {
-        for line in String::from_utf8_lossy(&log::take()).lines() {
-            self.effects.log(line.trim());
+        let logged = log::take();
+        if !logged.is_empty() {
+            (facts::lossy(&logged).lines()).for_each(|line| self.effects.log(line.trim()));
         }
         std::mem::take(&mut self.effects)
     }

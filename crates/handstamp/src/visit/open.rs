@@ -112,9 +112,24 @@ impl Visit {
         let Some(open) = presence.open() else {
             return Ok(presence);
         };
-        let mut run = self.run();
-        run.facts.caller.is_passive = activity == Activity::Ignored;
-        let found = self.resolve(run, Intent::Touch(open.held.clone())).await?;
+        let entry = self.manager().load(open.held.handle).await?;
+        let at = self.at();
+        if let Some(Entry {
+            record: Ok(Record::Session(session)),
+            ..
+        }) = &entry
+            && session.is_live(at)
+            && !activity::is_due(session, at)
+        {
+            return Ok(self.keep(Presence::of(open.held.clone(), entry)));
+        }
+        let found = rarely(|| {
+            let mut run = self.run();
+            run.facts.caller.is_passive = activity == Activity::Ignored;
+            run.facts.learn(open.held.handle, entry);
+            self.resolve(run, Intent::Touch(open.held.clone()))
+        });
+        let found = found.await?;
         if found.handle().is_none() {
             self.state().lost = Some(open.held.handle);
         }

@@ -100,14 +100,14 @@ impl State {
 
     /// Whether our handler has anything to store. An abort keeps the data as it was read, but takes back neither a new
     /// ID nor a login.
-    pub fn must_store(&mut self, closing: &Closing) -> bool {
-        let is_written = std::mem::take(&mut self.is_written);
+    pub fn must_store(&self, closing: &Closing) -> bool {
         if closing.is_blind && self.user.is_none() && part::is_empty(&self.opened.data) {
             return false;
         }
         // A leftover refuses writes, and must not refuse a script that has changed nothing.
         let has_news = !closing.is_leftover && (self.has_news || self.stored_id != self.part.id);
-        closing.sends_cookie || (is_written && (has_news || self.opened.data != self.part.data))
+        closing.sends_cookie
+            || (self.is_written && (has_news || self.opened.data != self.part.data))
     }
 
     /// Notes that `part` has been stored.

@@ -56,7 +56,7 @@ pub struct AppSession<H: Host> {
     exchange: Exchange,
     state: State,
     /// Held by our handler while the app has the visitor's session open.
-    locked: Option<Box<SessionMut>>,
+    locked: Option<SessionMut>,
     /// The session that is being adopted from a file, and that file's key.
     old: Option<(H::Old, String)>,
     is_restart: bool,
@@ -131,7 +131,7 @@ impl<H: Host> AppSession<H> {
 
     async fn lock(&mut self) -> Result<(), Error> {
         if self.locked.is_none() {
-            self.locked = Some(Box::new(self.visit().session_mut().await?));
+            self.locked = Some(self.visit().session_mut().await?);
         }
         Ok(())
     }

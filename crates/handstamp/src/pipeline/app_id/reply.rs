@@ -38,7 +38,7 @@ impl<H: Host> AppSession<H> {
             return self.store().await;
         }
         if let Some(session) = self.locked.take_if(|session| sends_cookie(session)) {
-            self.save(*session).await?;
+            self.save(session).await?;
             self.lock().await?;
         }
         Ok(())

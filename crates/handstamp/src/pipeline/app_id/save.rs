@@ -150,11 +150,12 @@ impl<H: Host> AppSession<H> {
             is_blind: session.record().is_none() && self.is_blind(),
             is_leftover: session.is_leftover(),
         };
-        if !closing.is_leftover {
-            self.follow_cookie_life();
-        }
-        if self.state.must_store(&closing) {
-            return rarely(|| self.save(*session)).await;
+        if self.state.must_store(&closing)
+            || (!closing.is_leftover
+                && self.follow_cookie_life()
+                && self.state.must_store(&closing))
+        {
+            return rarely(|| self.save(session)).await;
         }
         session.discard().await;
         Ok(())

@@ -145,7 +145,7 @@ impl<H: Host> AppSession<H> {
         let Some(session) = self.locked.take() else {
             return Ok(true);
         };
-        let saved = self.commit(*session).await?;
+        let saved = self.commit(session).await?;
         let Some(handle) = saved.handle() else {
             return self.lock().await.map(|()| true);
         };
