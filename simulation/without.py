@@ -16,8 +16,8 @@ ROOT = Path(__file__).resolve().parent.parent
 CORE = Path("crates/handstamp-core/src")
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "without"
 COPY = TARGET / "source"
-OF_RUST = [["honest", "10000"], ["robbed", "3500"], ["bound", "3000"], ["bound-robbed", "1050"], ["explore"]]
-OF_PHP = [["guard", "5000"], ["handler", "5000"]]
+OF_RUST = {"honest": 10000, "robbed": 3500, "bound": 3000, "bound-robbed": 1050}
+OF_PHP = {"guard": 5000, "handler": 5000}
 PACKAGES = ["--workspace", "--exclude", "handstamp-bench"]
 SWITCH = """
 pub(crate) fn without(rule: &str) -> bool {
@@ -73,11 +73,18 @@ def fails(check: list[str], rule: str) -> bool:
     return subprocess.run(command, env={"WITHOUT": rule}, capture_output=True, check=False).returncode != 0
 
 
+def batches(counts: dict[str, int], divisor: int = 1) -> list[list[str]]:
+    """The simulation's arguments for each of these kinds of history."""
+    return [[kind, str(count // divisor)] for kind, count in counts.items()]
+
+
 def objection(rule: Rule) -> str | None:
     """The first check that fails without this rule."""
     if rule.test:
         return None if cargo("test", *PACKAGES, "--tests", "--", rule.test, rule=rule.name) else rule.test
-    checks = OF_PHP if rule.file.startswith("rules/app_id") else OF_RUST[:2] + OF_PHP + OF_RUST[2:]
+    counts, search = (OF_PHP, []) if rule.file.startswith("rules/app_id") else (OF_RUST | OF_PHP, [["explore"]])
+    # Most rules are missed within the first tenth, which saves time.
+    checks = batches(counts, 10) + search + batches(counts)
     return next((check[0] for check in checks if fails(check, rule.name)), None)
 
 
@@ -95,7 +102,8 @@ def main(names: list[str]) -> None:
     rules = [rule for rule in rules if not names or rule.name in names]
     build(sources)
     tests = sorted({rule.test for rule in rules if rule.test})
-    if any(fails(check, "") for check in OF_RUST + OF_PHP) or (tests and not cargo("test", *PACKAGES, "--tests", "--", *tests)):
+    is_broken = any(fails(check, "") for check in [*batches(OF_RUST | OF_PHP), ["explore"]])
+    if is_broken or (tests and not cargo("test", *PACKAGES, "--tests", "--", *tests)):
         sys.exit("the checks fail with every rule in place")
     unnoticed = 0
     for rule in rules:

@@ -3,9 +3,9 @@
 mod world;
 
 use handstamp_core::{
-    id::Id,
+    id::{Id, Serial},
     life::Absence,
-    lifecycle::Stage,
+    lifecycle::{Generations, Stage, Standing},
     plan::{Fate, Intent, Renew},
     rules::verdict::{
         Doubt::{Lapsed, Outlived, Stolen},
@@ -253,4 +253,21 @@ fn a_later_key_is_spent_only_when_its_siblings_have_landed() {
             [Open, Over(Absence::Expired)]
         );
     }
+}
+
+#[test]
+fn two_generations_back_is_theft_whatever_the_nonce() {
+    let at = Moment {
+        timing: &TIMING,
+        arrived: 0,
+        now: 0,
+    };
+    let standings = [1, 2].map(|current| {
+        Generations {
+            current,
+            ..Generations::first(0)
+        }
+        .standing(Serial::default(), at)
+    });
+    assert_eq!(standings, [Standing::Previous, Standing::Stolen]);
 }

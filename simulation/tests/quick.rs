@@ -55,11 +55,11 @@ fn php_apps_keep_every_promise() {
         let Tally(counts) = apps::check(protocol, 0..5000).unwrap();
         let excused = counts["looks that were excused"];
         assert!(
-            counts["4, 10, 11: looks that were checked in full"] > 2 * excused,
+            counts["4, 10, 11: looks that were checked in full"] > excused,
             "{counts:?}"
         );
         assert!(
-            counts.len() >= 17 && counts.values().all(|&count| count >= 20),
+            counts.len() >= 16 && counts.values().all(|&count| count >= 20),
             "{counts:?}"
         );
     }

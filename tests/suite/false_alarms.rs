@@ -11,6 +11,7 @@ on_every_store!(
     a_lost_renewal_is_offered_again_however_late,
     a_front_that_drops_cookies_stays_in_and_is_reported_once,
     a_lost_restore_is_made_again_however_late,
+    a_key_is_spent_once_its_last_sibling_has_landed,
     a_killed_browser_accuses_nobody,
     a_slow_reply_carries_no_superseded_cookie,
     a_write_behind_a_login_is_kept_or_refused,
@@ -94,6 +95,22 @@ async fn a_lost_restore_is_made_again_however_late(backend: Backend) {
         let key = user.jar[KEY].clone();
         assert_eq!(user.me().await, "ann");
         assert_ne!(user.jar[KEY], key);
+    }
+    assert!(story.events().is_empty());
+}
+
+async fn a_key_is_spent_once_its_last_sibling_has_landed(backend: Backend) {
+    let story = Story::on(backend).await;
+    for (wait, is_spent) in [(599, false), (600, true)] {
+        let mut user = story.remembered().await;
+        user.send("GET /me").await;
+        story.pass(200);
+        user.me().await;
+        story.pass(wait);
+        user.restart();
+        let key = user.jar[KEY].clone();
+        assert_eq!(user.me().await, "ann");
+        assert_eq!(user.jar[KEY] != key, is_spent, "{wait}");
     }
     assert!(story.events().is_empty());
 }

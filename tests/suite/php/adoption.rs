@@ -102,6 +102,9 @@ async fn two_holders_are_found_out(app: App) {
     let [ann, anns_other] = before(&app, ["ann"; 2]).await;
     let (server, _) = app.serve(&[&app.adopting(), SHORT]);
     let [mut thief, mut ann] = [ann.via(server.port), ann.via(server.port)];
+    // Another app's bar for that name must not stand in for this app's.
+    let other = "session_name('BLOG'); session_start(); handstamp_login('ann'); session_commit(); handstamp_revoke_others();";
+    ann.stranger().php(other).await;
     assert_eq!([thief.app_user().await, ann.app_user().await], ["ann"; 2]);
     for _ in 0..5 {
         thief.in_session("handstamp_renew();").await;

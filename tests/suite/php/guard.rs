@@ -192,8 +192,10 @@ async fn a_planted_jar_does_not_follow_a_login() {
             let (_, during) = tokio::join!(ann.in_session(&slow_login), waiting);
             assert!(!during.text.contains("ann"), "{login}: {during:?}");
             assert_eq!(ann.php_id() == planted.php_id(), keeps_id);
+            app.take_reads();
             let after = planted.aside("echo json_encode($_SESSION);").await;
             assert_eq!(after.text, left, "{login}");
+            assert!(!app.take_reads().contains(ann.php_id()), "{login}");
             if !login.contains("true") {
                 assert!(after.cookies().is_empty(), "it would overwrite the login's");
                 assert_eq!(planted.aside("$_SESSION['n'] = 9;").await.status, 409);
@@ -202,6 +204,25 @@ async fn a_planted_jar_does_not_follow_a_login() {
             assert_eq!(ann.in_session(both).await, "1annann", "{login}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_planted_jar_that_logs_in_late_does_not_take_the_id_back() {
+    let app = App::new(OWN);
+    let (_server, mut ann) = app.serve(&[ON]);
+    ann.php(COUNT).await;
+    let planted = ann.clone();
+    let slow_login = "$flag = getenv('APP_DATA') . '/flag'; touch($flag);
+        while (clearstatcache() || is_file($flag)) usleep(5000);
+        $_SESSION['user'] = 'mallory';";
+    let meanwhile = async {
+        let runs = "echo is_file(getenv('APP_DATA') . '/flag');";
+        eventually("it runs", async || ann.php(runs).await == "1").await;
+        ann.in_session("$_SESSION['user'] = 'ann';").await;
+        ann.php("unlink(getenv('APP_DATA') . '/flag');").await;
+    };
+    let (late, ()) = tokio::join!(planted.aside(slow_login), meanwhile);
+    assert_eq!((late.status, &ann.app_user().await[..]), (409, "ann"));
 }
 
 #[tokio::test]
