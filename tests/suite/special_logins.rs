@@ -231,6 +231,19 @@ async fn a_leftover_acts_as_another_only_for_a_double_click() {
 }
 
 #[tokio::test]
+async fn the_next_users_login_stays_apart_from_the_last_ones() {
+    let story = Story::on(Memory).await;
+    let mut shared = browser(&story).logged_in("ann").await;
+    for line in ["POST /assume/cy", "POST /login?user=bob", "POST /assume/cy"] {
+        shared.ok(line).await;
+    }
+    story.manager.end_sessions_of("ann").await.unwrap();
+    assert_eq!(shared.me().await, "cy");
+    story.manager.end_sessions_of("bob").await.unwrap();
+    assert_eq!(shared.me().await, "-");
+}
+
+#[tokio::test]
 async fn a_customer_has_no_say_over_who_once_acted_as_her() {
     let story = Story::on(Memory).await;
     let (_, mut admin) = robbed(&story, "/assume/bob /assume/root").await;

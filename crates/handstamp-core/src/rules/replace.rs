@@ -201,7 +201,9 @@ fn successor(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Result<Session
     };
     let is_same = old.session.user() == Some(user);
     if !(is_same || (is_assumed && old.session.user().is_some())) {
-        session.joined = first_click(old, user, facts)?;
+        // A login that was named after the last user's session would merge with hers if it ever acted as her.
+        let own = (old.session.user()).map(|_| LoginId::named_after(save.seed.first_id().handle()));
+        session.joined = first_click(old, user, facts)?.or(own);
         return Ok(session);
     }
     session.joined = Some(old.session.login_id(old.held.handle));

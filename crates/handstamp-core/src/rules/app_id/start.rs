@@ -260,13 +260,18 @@ impl Start<'_> {
             return Ok(Chance::None);
         }
         let chance = adoption::chance(self.state, self.asked.id, self.asked.key, facts)?;
-        Ok(match (chance, self.visitor) {
-            // The browser has moved on from that session.
-            (Chance::Join(held), Visitor::Has(_, own)) if own.predecessor == Some(held.handle) => {
-                Chance::None
+        let Chance::Join(held) = &chance else {
+            return Ok(chance);
+        };
+        let is_replaced = (facts.session(held.handle)?).is_some_and(|it| it.replaced.is_some());
+        let has_moved_on = match self.visitor {
+            Visitor::New => false,
+            Visitor::Gone => is_replaced,
+            Visitor::Has(handle, own) => {
+                own.predecessor == Some(held.handle) || (is_replaced && handle != held.handle)
             }
-            (chance, _) => chance,
-        })
+        };
+        Ok(if has_moved_on { Chance::None } else { chance })
     }
 
     /// The client has sent an ID that our cookie does not own.
