@@ -36,10 +36,12 @@ pub fn may_carry_token(
     let is_chosen = |text: &str| is_like_url(text) && names_target(text);
     let holds_target = |data: &Bytes| String::from_utf8_lossy(data).split('"').any(is_chosen);
     // Without this, any open redirect on an entry page would hand a forged request its token.
-    check == Some(CsrfStatus::Valid)
-        && !in_queries.any(|(_, value)| names_target(&value))
-        && !choices.form.iter().any(|value| is_chosen(value))
-        && !(is_login && choices.stored.iter().any(holds_target))
+    let mut is_clients = || {
+        in_queries.any(|(_, value)| names_target(&value))
+            || choices.form.iter().any(|value| is_chosen(value))
+            || (is_login && choices.stored.iter().any(holds_target))
+    };
+    check == Some(CsrfStatus::Valid) && !is_clients()
 }
 
 fn is_like_url(text: &str) -> bool {

@@ -158,7 +158,7 @@ impl<H: Host> AppSession<H> {
                 tracing::warn!(%handle, "a script ended another session by its PHP ID");
                 return Ok(Some(id));
             }
-            Destroyed::Unadopted(id) => drop(self.keep_from_adoption(&id).await?),
+            Destroyed::Unadopted(id) => _ = self.keep_from_adoption(&id).await?,
             Destroyed::Other(..) | Destroyed::Nothing => {}
         }
         Ok(None)
