@@ -99,7 +99,7 @@ HsSlice hs_guarded_handler(void)
 static void note_handler(void)
 {
     const zend_class_entry *class = strcmp(behind->s_name, "user") == 0 ? class_of(CALLBACK(ps_read)) : NULL;
-    strlcpy(handler_name, class ? ZSTR_VAL(class->name) : behind->s_name, sizeof handler_name);
+    snprintf(handler_name, sizeof handler_name, "%s", class ? ZSTR_VAL(class->name) : behind->s_name);
 }
 
 /* Whether the app makes its IDs itself. The create_sid that it inherits from SessionHandler does not count. */
