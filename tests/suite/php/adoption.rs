@@ -223,7 +223,8 @@ async fn visitors_do_not_keep_a_small_redis_full() {
     let used = memory
         .lines()
         .find_map(|line| line.strip_prefix("used_memory:"));
-    let limit = used.unwrap().trim().parse::<u32>().unwrap() + 250_000;
+    // Clients' buffers and each new command's statistics take up to 250 KB of this.
+    let limit = used.unwrap().trim().parse::<u32>().unwrap() + 750_000;
     redis.cli(&format!("CONFIG SET maxmemory {limit}"));
     while visitor
         .aside("$_SESSION['n'] = str_repeat('x', 999);")

@@ -110,8 +110,8 @@ async fn the_lock_comes_free_however_a_script_ends() {
 #[tokio::test]
 async fn a_workers_memory_is_flat_over_100_000_requests() {
     let (server, mut user) = serve_with(&[], &[("WORKERS", "1")]);
-    let memory =
-        "echo getmypid(), ' ', explode(' ', file_get_contents('/proc/self/statm'))[1] * 4;";
+    // Pages of files are left out: code that runs for the first time, such as a collection, brings in more of them.
+    let memory = "$pages = explode(' ', file_get_contents('/proc/self/statm')); echo getmypid(), ' ', ($pages[1] - $pages[2]) * 4;";
     let script = format!("{COUNT} echo $_SESSION['n'] % 20 ? '' : '<form method=post></form>';");
     user.php(COUNT).await;
     let mut sizes = Vec::new();
