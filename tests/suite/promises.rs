@@ -323,6 +323,20 @@ async fn p07_the_response_to_theft_is_a_choice(backend: Backend) {
     }
 }
 
+#[tokio::test]
+async fn destroying_a_login_that_followed_another_users_leaves_no_record() {
+    let story = Story::on(Backend::Memory).await;
+    let mut user = story
+        .browser()
+        .logged_in("ann")
+        .await
+        .logged_in("bob")
+        .await;
+    let handle = user.ok("GET /handle").await.parse().unwrap();
+    user.ok("POST /destroy").await;
+    assert_eq!(story.store.inner.load(handle).await.unwrap(), None);
+}
+
 async fn p08_an_ending_is_final(backend: Backend) {
     let story = Story::on(backend).await;
     for (line, why) in [("POST /logout", "logged_out"), ("POST /destroy", "unknown")] {

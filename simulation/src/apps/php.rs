@@ -18,9 +18,10 @@ use handstamp_core::{
     rules::app_id::{
         access::AppCookie,
         part::{CookieLife, Source},
-        start::{Asked, Clues, Origin, Verdict},
+        start::{Asked, Clues, Origin},
         state::{Options, Protocol},
         user::Found,
+        verdict::Verdict,
     },
 };
 use http::{HeaderMap, header::SET_COOKIE};
@@ -313,7 +314,7 @@ impl<'a> Script<'a> {
         let mut headers = HeaderMap::new();
         let is_held = || self.cookie.as_ref() == Some(&state.part.id);
         let id = self.session.host().sent.borrow().clone().and_then(|id| {
-            match state.app_cookie(Some(&id), exchange.has_live_session(), is_held) {
+            match state.app_cookie(Some(&id), exchange.leaves_live_session(), is_held) {
                 AppCookie::Keep => Some(id),
                 AppCookie::SetOwn => Some(state.part.id.clone()),
                 AppCookie::Drop => None,

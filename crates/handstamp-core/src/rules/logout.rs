@@ -26,7 +26,7 @@ pub(super) fn log_out(own: Option<Handle>, tombstone: Tombstone, facts: &Facts) 
         None => None,
     };
     let omits = tombstone == Tombstone::Omit;
-    let is_evidence = session.is_some_and(|(_, session)| may_expose_thief(session));
+    let is_evidence = session.is_some_and(|(handle, session)| may_expose_thief(handle, session));
     let told = if omits && is_evidence {
         Absence::Unknown
     } else {
@@ -67,9 +67,9 @@ pub(super) fn log_out(own: Option<Handle>, tombstone: Tombstone, facts: &Facts) 
 
 /// Whether the login has had other IDs, one of which its owner may still hold. Its tombstone then stays even after
 /// `destroy()`, and only passes for a missing record.
-fn may_expose_thief(session: &SessionRecord) -> bool {
-    let has_changed =
-        session.ids.current > 0 || session.joined.is_some() || session.replaced.is_some();
+fn may_expose_thief(handle: Handle, session: &SessionRecord) -> bool {
+    let has_joined = (session.joined).is_some_and(|login| login != LoginId::named_after(handle));
+    let has_changed = session.ids.current > 0 || has_joined || session.replaced.is_some();
     session.identity.is_some() && has_changed
 }
 

@@ -18,7 +18,8 @@ pub(super) fn reconcile(session: &Session, incoming: &Incoming, headers: &mut He
             return Some(line.clone());
         }
         let id = php_cookie::id_in(line.as_bytes(), name);
-        let mended = match state.app_cookie(id.as_deref(), exchange.has_live_session(), is_held) {
+        let mended = match state.app_cookie(id.as_deref(), exchange.leaves_live_session(), is_held)
+        {
             AppCookie::Keep => line.clone(),
             AppCookie::SetOwn => php_cookie::with_id(line.as_bytes(), name, own)
                 .try_into()

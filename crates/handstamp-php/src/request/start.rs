@@ -4,9 +4,10 @@ use bytes::Bytes;
 use handstamp::pipeline::{Hosted, rarely};
 use handstamp_core::rules::app_id::{
     shape,
-    start::{Asked, Clues, Origin, Verdict},
+    start::{Asked, Clues, Origin},
     state::Protocol,
     user::Found,
+    verdict::Verdict,
 };
 
 use super::{

@@ -2,7 +2,7 @@
 
 use handstamp_core::{
     plan::{Cookies, Outgoing, Replace},
-    rules::{app_id::part::Part, csrf},
+    rules::{app_id::part::Part, csrf, reply},
 };
 
 use super::exchange::Exchange;
@@ -47,6 +47,24 @@ impl Exchange {
     /// Whether the request has a session that is not what a replacement left behind.
     pub fn has_live_session(&self) -> bool {
         (self.0.state().open()).is_some_and(|open| open.record.replaced.is_none())
+    }
+
+    /// Whether it is also the session that the browser has after this reply. Our cookie stays behind if another request
+    /// has superseded it.
+    pub fn leaves_live_session(&self) -> bool {
+        let presented = self.0.presented();
+        let state = self.0.state();
+        let is_sent =
+            matches!(&state.cookies.id, id @ Outgoing::Set { .. } if !reply::may_be_superseded(id));
+        state.open().is_some_and(|open| {
+            let is_held = || {
+                presented
+                    .ids
+                    .iter()
+                    .any(|id| id.handle() == open.held.handle)
+            };
+            open.record.replaced.is_none() && (is_sent || open.held.id.is_none() || is_held())
+        })
     }
 
     /// Whether the request came with an ID that the store does not know, and has no session.

@@ -198,7 +198,7 @@ impl State {
         match id {
             None if self.hides_session => AppCookie::Drop,
             None => AppCookie::Keep,
-            // A leftover's cookie would overwrite a later login's.
+            // Without ours, it would overwrite a later login's.
             Some(_) if !has_live => AppCookie::Drop,
             Some(id) if id == self.part.id || !self.has_other(id) => AppCookie::Keep,
             Some(_) if is_held() => AppCookie::Drop,

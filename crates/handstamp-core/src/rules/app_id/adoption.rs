@@ -223,8 +223,8 @@ impl State {
 }
 
 /// The first of racing adoptions to write both pointers wins. The one for other tabs comes first, so that whoever finds
-/// the mark finds the session's ID too. The bars are read only now that the session is stored, so a racing revocation
-/// has either barred it or will find it.
+/// the mark finds the session's ID too. The bars are read after the session is stored, so a racing revocation has
+/// either barred it or will find it; and before the pointers, since a tab that joins may itself write a bar.
 pub(super) fn confirm(id: &str, key: &str, held: &Held, facts: &Facts) -> Decision {
     let at = facts.at();
     let lead = |name, until| Pointer::new(name, Some(held.handle), Retention::until(until));
@@ -237,6 +237,12 @@ pub(super) fn confirm(id: &str, key: &str, held: &Held, facts: &Facts) -> Decisi
         steps.extend(Step::lose_session(Absence::Unknown));
         Ok(Plan::refuse(steps, Refusal::Ended))
     };
+    let user = facts
+        .session(held.handle)?
+        .and_then(|session| session.user());
+    if facts.entry(for_tabs.handle)?.is_none() && is_barred(user, facts)? {
+        return lose();
+    }
     for pointer in [for_tabs, lead(mark_handle(id), remembered_until(at))] {
         if facts.entry(pointer.handle)?.is_none() {
             let again = AppIntent::Adopt(id.into(), key.into(), held.clone());
@@ -246,14 +252,7 @@ pub(super) fn confirm(id: &str, key: &str, held: &Held, facts: &Facts) -> Decisi
             return lose();
         }
     }
-    let user = facts
-        .session(held.handle)?
-        .and_then(|session| session.user());
-    if is_barred(user, facts)? {
-        lose()
-    } else {
-        Ok(Plan::done(Vec::new()))
-    }
+    Ok(Plan::done(Vec::new()))
 }
 
 /// The apps that a bar holds for. With none named, it holds for all.

@@ -8,7 +8,8 @@
 //! | `part.rs`, `shape.rs`, `state.rs` | nothing: they hold what is stored, what an ID looks like, and what a request knows |
 //! | `owner.rs` | which session owns an ID, and for how long |
 //! | `adoption.rs` | which IDs from before Handstamp get a session |
-//! | `start.rs`, `by_id.rs` | which ID the app is given, and whether it may see that ID's data |
+//! | `start.rs`, `by_id.rs` | which ID the app is given |
+//! | `verdict.rs` | whether it may see that ID's data |
 //! | `user.rs`, `late.rs` | what a change of the user in that data means |
 //! | `access.rs` | what is written, what is destroyed, and what the reply carries |
 //! | `regenerate.rs` | what becomes of the session when its ID changes |
@@ -24,6 +25,7 @@ pub mod shape;
 pub mod start;
 pub mod state;
 pub mod user;
+pub mod verdict;
 
 use crate::plan::{AppIntent, Decision, Facts};
 

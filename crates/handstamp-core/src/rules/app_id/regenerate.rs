@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::{
     owner,
     part::{Part, Source},
+    start::Visitor,
     state::{Claim, NextUser, Role, State},
 };
 use crate::{
@@ -101,14 +102,25 @@ impl State {
             .is_some_and(|owner| Some(owner) != own))
     }
 
-    /// Whether a request under the guard whose session has already been replaced may give its ID to another successor.
-    /// If an earlier successor has that ID, only a login of the same user may share it, as after a double click.
-    pub fn may_keep_id(
+    /// Whether the guard may store its change, now that it has the lock. A session that has ended meanwhile stays so.
+    pub fn may_store(
         &self,
-        leftover: Handle,
+        visitor: Visitor<'_>,
         next: &NextUser,
         facts: &Facts,
     ) -> Result<bool, Need> {
+        match visitor {
+            Visitor::Has(leftover, session) if session.replaced.is_some() => {
+                self.may_keep_id(leftover, next, facts)
+            }
+            Visitor::Has(..) => Ok(true),
+            Visitor::New | Visitor::Gone => Ok(self.stored_id.is_empty()),
+        }
+    }
+
+    /// Whether a request under the guard whose session has already been replaced may give its ID to another successor.
+    /// If an earlier successor has that ID, only a login of the same user may share it, as after a double click.
+    fn may_keep_id(&self, leftover: Handle, next: &NextUser, facts: &Facts) -> Result<bool, Need> {
         let owner = owner::target(owner::pointer(&self.part.id), facts)?;
         let Some(owner) = owner.filter(|&owner| owner != leftover) else {
             return Ok(owner.is_some() || self.part.id != self.stored_id);

@@ -36,9 +36,9 @@ impl<H: Host> AppSession<H> {
         if let Some(open) = self.visit().state().open() {
             run.facts.learn(open.held.handle, Some(open.entry()));
         }
-        likely_missing
-            .into_iter()
-            .for_each(|handle| run.facts.learn(handle, None));
+        if let Some(handle) = likely_missing {
+            run.facts.learn(handle, None);
+        }
         run
     }
 

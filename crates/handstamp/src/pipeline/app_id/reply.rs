@@ -18,20 +18,23 @@ use crate::{Error, pipeline::Hosted, rare::rarely_local as rarely};
 const PATIENCE: Duration = Duration::from_millis(250);
 
 impl<H: Host> AppSession<H> {
+    /// Whether the reply so far sets the app's cookie to this ID.
+    fn is_sent(&self, id: &str) -> bool {
+        self.host.stated_life(id).is_some()
+    }
+
     /// Stores a session that is new or replaced, so that its ID can leave. It stays open if it was.
     pub async fn checkpoint(&mut self) -> Result<(), Error> {
-        if self
-            .state
-            .is_for_visitor(|id| self.host.stated_life(id).is_some())
-        {
+        if self.state.is_for_visitor(|id| self.is_sent(id)) {
             rarely(|| self.give_to_visitor()).await?;
         }
         if self.state.is_guarded() {
             let is_blind = self.state.stored_id.is_empty() && self.is_blind();
-            let is_sent = |id: &str| self.host.stated_life(id).is_some();
             if self
                 .state
-                .wants_session(self.exchange.has_live_session(), is_blind, is_sent)
+                .wants_session(self.exchange.has_live_session(), is_blind, |id| {
+                    self.is_sent(id)
+                })
             {
                 self.state.change();
             }

@@ -9,7 +9,7 @@ use handstamp_core::{
     },
 };
 
-use super::{AppSession, Host};
+use super::{AppSession, Host, start::visitor};
 use crate::{
     Authentication, Error, Session, SessionMut,
     pipeline::{Hosted, HostedMut},
@@ -61,15 +61,11 @@ impl<H: Host> AppSession<H> {
             return Ok(());
         };
         let mut session = self.visit().session_mut().await?;
-        let may_store = match session.presence.handle() {
-            None => self.state.stored_id.is_empty(),
-            Some(leftover) if session.is_leftover() => {
-                self.ask(|facts| self.state.may_keep_id(leftover, &pending.user, facts))
-                    .await?
-            }
-            Some(_) => true,
-        };
-        if !may_store {
+        let visitor = visitor(&session.presence);
+        if !self
+            .ask(|facts| self.state.may_store(visitor, &pending.user, facts))
+            .await?
+        {
             session.discard().await;
             return Err(Error::Ended);
         }

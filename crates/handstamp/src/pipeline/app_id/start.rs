@@ -5,9 +5,10 @@ use handstamp_core::{
     plan::AppIntent,
     rules::app_id::{
         owner,
-        start::{self, Asked, Choice, Clues, Course, Start, Unowned, Verdict, Visitor},
+        start::{self, Asked, Choice, Clues, Course, Start, Visitor},
         state::{Protocol, Role},
         user::Found,
+        verdict::{Unowned, Verdict},
     },
 };
 
@@ -17,7 +18,7 @@ use crate::{Error, rare::rarely_local as rarely, visit::Presence};
 /// Each round follows from another request's change, such as an adoption by another tab.
 const MAX_ROUNDS: usize = 8;
 
-fn visitor(presence: &Presence) -> Visitor<'_> {
+pub(super) fn visitor(presence: &Presence) -> Visitor<'_> {
     match presence {
         Presence::Session(open) => Visitor::Has(open.held.handle, &open.record),
         Presence::Absent(Some(_)) => Visitor::Gone,
@@ -130,9 +131,9 @@ impl<H: Host> AppSession<H> {
         let reserves = choice.course == Course::Reserve;
         self.state.open(asked, choice, id, has_session);
         self.apply_if_locked()?;
-        old_data
-            .into_iter()
-            .for_each(|data| self.state.read(asked.id, data, None));
+        if let Some(data) = old_data {
+            self.state.read(asked.id, data, None);
+        }
         if reserves {
             self.reserve().await
         } else {
