@@ -66,11 +66,11 @@ fn php_apps_keep_every_promise() {
 }
 
 /// These are too rare for the batch above. In the first five, a login is several replacements away from an earlier one.
-/// In the others, a tab races an adoption or the second click of a login.
+/// In the others, a tab races an adoption or a login.
 #[test]
 fn rare_histories_of_php_apps_keep_every_promise() {
     for seed in [
-        31_203, 42_034, 47_673, 61_540, 75_983, 113_640, 127_903, 143_199, 173_064,
+        31_203, 42_034, 47_673, 61_540, 75_983, 66_574, 113_640, 127_903, 143_199, 173_064,
     ] {
         for protocol in [Protocol::Handler, Protocol::Guard] {
             apps::check(protocol, seed..seed + 1).unwrap();

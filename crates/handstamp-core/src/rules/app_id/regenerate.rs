@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{
     owner,
-    part::{Part, Source},
+    part::{self, Part, Source},
     start::Visitor,
     state::{Claim, NextUser, Role, State},
 };
@@ -109,7 +109,13 @@ impl State {
         next: &NextUser,
         facts: &Facts,
     ) -> Result<bool, Need> {
+        // If the app's handler had lost the data already, this request has logged nobody out, and must not end a later login.
+        let has_only_missed_user =
+            *next == NextUser::Nobody && self.first_read.as_deref().is_some_and(part::is_empty);
         match visitor {
+            Visitor::Has(_, session) if session.replaced.is_some() && has_only_missed_user => {
+                Ok(false)
+            }
             Visitor::Has(leftover, session) if session.replaced.is_some() => {
                 self.may_keep_id(leftover, next, facts)
             }
