@@ -221,7 +221,7 @@ impl<'a> Engine<'a> {
 
     fn take(&mut self, step: Step) {
         match step {
-            Step::Create(handle, record, _) => {
+            Step::Create(handle, record, _) | Step::Overwrite(handle, record) => {
                 self.has_created = true;
                 self.store.entry(handle).or_insert(record);
                 self.facts.forget(handle);
@@ -236,6 +236,9 @@ impl<'a> Engine<'a> {
             }
             Step::Together(steps) => steps.into_iter().for_each(|step| self.take(step)),
             Step::Run(intent) | Step::Try(intent) => self.run(intent),
+            Step::EndEach(handles, fate) => {
+                (handles.into_iter()).for_each(|handle| self.run(Intent::End(handle, fate)))
+            }
             Step::SaveIncident(..) => self.raised_alarm = true,
             Step::Hold(held) => self.outcome.held = Some(held),
             Step::HoldNothing(_) => self.outcome.held = None,

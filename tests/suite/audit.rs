@@ -312,3 +312,36 @@ fn it_reads_what_php_would_read() {
         assert_eq!(first, format!("{root}/{place}"));
     }
 }
+
+#[test]
+fn odd_files_are_findings_and_their_names_stay_text() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path();
+    let script = "mkfifo pipe.ini; for n in 1 2 3 4 5 6 7 8 9 a b c; do echo 'Include *.conf' > $n.conf; done
+        printf 'Include pipe.ini\\nInclude /nowhere/\\033[2J\\n' > other.cfg; mkfifo \"$(printf '\\033[2J.ini')\"";
+    crate::support::run(Command::new("sh").args(["-c", script]).current_dir(path));
+    for (name, words) in [
+        ("pipe.ini", "is a pipe"),
+        ("1.conf", "include each other too often"),
+        ("other.cfg", "no regular file"),
+        ("", "no regular file"),
+    ] {
+        let (code, report) = handstamp("", &format!("audit {}", path.join(name).display()));
+        assert!(
+            code == 1 && report.contains(words) && !report.contains('\u{1b}'),
+            "{name}: {report}"
+        );
+    }
+}
+
+#[test]
+fn debians_own_save_path_is_no_finding() {
+    let mut stock = fs::read_dir("/usr/lib/php")
+        .unwrap()
+        .map(|it| it.unwrap().path().join("php.ini-production"));
+    let stock = stock
+        .find_map(|path| fs::read_to_string(path).ok())
+        .unwrap();
+    assert!(!names(&audit(&[&stock], "").1).contains("save_path"));
+    assert!(names(&audit(&[&stock, "session.save_path = /tmp"], "").1).contains("save_path"));
+}

@@ -239,12 +239,13 @@ async fn a_lock_that_nobody_takes_over_is_freed() {
 
 #[tokio::test]
 async fn waiters_are_told_at_once_of_a_record_that_is_gone() {
+    // A store that is opened on a stopped clock works on this thread, so no write is made before it is awaited.
+    let clock = stop_the_clock();
     let site = Site::on(
         Backend::Sqlite,
         Config::new().lock_wait(Duration::from_secs(1)),
     )
     .await;
-    let clock = stop_the_clock();
     let waiters = [site.arrived().await, site.arrived().await];
     let mut first = Box::pin(increment(site.lock().await));
     let mut waiting = Box::pin(join_all(waiters.iter().map(Visit::session_mut)));

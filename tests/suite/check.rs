@@ -148,3 +148,10 @@ async fn health_follows_the_store() {
     redis.start_again();
     story.manager.health().await.unwrap();
 }
+
+#[test]
+fn a_standby_that_commits_do_not_wait_for_is_not_counted() {
+    let postgres =
+        Postgres::start("synchronous_commit = local\nsynchronous_standby_names = 'other'");
+    check(&postgres.url(), 0, &["a failover can lose the last ones"]);
+}

@@ -187,3 +187,70 @@ async fn a_login_is_one_line_and_a_remembered_one_is_marked() {
     assert_eq!(run(&format!("sessions revoke {remembered}")).0, 0);
     assert_eq!([laptop.me().await, phone.me().await], ["-", "ann"]);
 }
+
+#[tokio::test]
+async fn a_user_is_named_as_the_list_prints_her() {
+    let story = Story::on(Backend::Sqlite).await;
+    let url = &story.place.url;
+    for (query, shown) in [
+        ("%00ann", r"\u{0}ann"),
+        ("CORP%5Cnancy", r"CORP\nancy"),
+        ("a%0Ab", r"a\nb"),
+    ] {
+        let mut user = story.browser().logged_in(query).await;
+        assert!(
+            handstamp(url, &format!("sessions list --user {shown}"))
+                .1
+                .contains(shown)
+        );
+        assert_eq!(
+            handstamp(url, &format!("sessions revoke --user {shown}")),
+            (0, "Ended 1 session.\n".into())
+        );
+        assert_eq!(user.me().await, "-");
+    }
+    let (code, said) = handstamp(url, "sessions revoke --user ann");
+    assert!(
+        code == 0 && said.contains("\"ann\" had no live session"),
+        "{said}"
+    );
+}
+
+#[tokio::test]
+async fn a_store_is_found_by_its_folder_or_its_bare_path() {
+    let temporary = tempfile::tempdir().unwrap();
+    let folder = temporary.path().display().to_string();
+    let make = async |user| {
+        let url = format!("sqlite:{folder}/handstamp-{user}/sessions.db");
+        handstamp::Manager::builder()
+            .url(&url)
+            .open()
+            .await
+            .unwrap();
+        url
+    };
+    assert!(
+        handstamp(&folder, "stats")
+            .1
+            .contains("no session store in")
+    );
+    let first = make(33).await;
+    for given in [
+        &folder,
+        &format!("sqlite:{folder}"),
+        &format!("2;0600;{folder}"),
+        &first["sqlite:".len()..],
+    ] {
+        assert_eq!(
+            [handstamp(given, "stats").0, handstamp(given, "check").0],
+            [0, 0],
+            "{given}"
+        );
+    }
+    let second = make(34).await;
+    let (code, said) = handstamp(&folder, "stats");
+    assert!(
+        code == 3 && said.contains(&first) && said.contains(&second),
+        "{said}"
+    );
+}

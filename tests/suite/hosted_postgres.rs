@@ -268,3 +268,47 @@ async fn a_password_can_be_bound_to_the_channel_as_neon_asks() {
     ))
     .await;
 }
+
+#[test]
+fn files_in_the_home_folder_are_heeded_as_by_libpq_or_refused() {
+    let postgres = Postgres::start("ssl = on\nunix_socket_directories = '..'");
+    postgres.sql("CREATE USER guarded SUPERUSER PASSWORD 'hunter2'");
+    let rules = "local all all scram-sha-256\nhost all all 127.0.0.1/32 trust\n";
+    fs::write(postgres.folder.path().join("data/pg_hba.conf"), rules).unwrap();
+    postgres.control("restart");
+    let (port, folder, home) = (
+        postgres.port(),
+        postgres.folder.path().display(),
+        tempfile::tempdir().unwrap(),
+    );
+    let check = |script: &str, url: &str| {
+        run(Command::new("sh")
+            .args(["-c", script])
+            .current_dir(home.path()));
+        let mut command = Command::new(built("handstamp"));
+        let output = command
+            .args(["check", url])
+            .env("HOME", home.path())
+            .output()
+            .unwrap();
+        (
+            output.status.success(),
+            String::from_utf8(output.stdout).unwrap(),
+        )
+    };
+    let lines =
+        format!("umask 077; printf 'localhost:*:*:*:wrong\\n{folder}:*:*:*:hunter2\\n' > .pgpass");
+    let (works, said) = check(
+        &lines,
+        &format!("postgres://guarded@/postgres?host={folder}&port={port}"),
+    );
+    assert!(works, "{said}");
+    let verified = format!(
+        "{}?sslmode=verify-ca&sslrootcert={folder}/ca.pem",
+        postgres.url()
+    );
+    assert!(check("true", &verified).0);
+    let (works, said) = check("mkdir .postgresql; touch .postgresql/root.crl", &verified);
+    assert!(!works && said.contains("root.crl"), "{said}");
+    assert!(check("true", &format!("{}?sslmode=require", postgres.url())).0);
+}

@@ -39,5 +39,6 @@ mod remember;
 mod require_login;
 mod shared_reads;
 mod special_logins;
+mod stalls;
 mod stores;
 mod upgrade;

@@ -13,7 +13,7 @@ use handstamp::Handle;
     after_help = "Exit codes: 0 done; 1 not found, declined, or findings; 2 bad usage; 3 the store failed."
 )]
 pub(crate) struct Args {
-    /// The store: sqlite:PATH, redis://HOST or postgres://USER@HOST/DB
+    /// The store: sqlite:PATH, redis://HOST, postgres://USER@HOST/DB, or PHP's session folder
     #[arg(
         long,
         global = true,

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::{
     Failure, Outcome,
     args::Incidents,
-    output::{Output, time},
+    output::{Output, names_shown_as, time},
     sessions,
 };
 
@@ -28,12 +28,19 @@ fn describe(incident: &Incident) -> Value {
 pub(crate) async fn run(manager: &Manager, command: &Incidents, output: Output) -> Outcome {
     match command {
         Incidents::List { user } => {
-            let incidents = manager
-                .incidents(user.as_deref())
-                .await?
-                .iter()
-                .map(describe)
-                .collect();
+            let mut incidents = Vec::new();
+            let names = user
+                .as_deref()
+                .map_or(vec![None], |user| names_shown_as(user).map(Some).collect());
+            for name in names {
+                incidents.extend(
+                    manager
+                        .incidents(name.as_deref())
+                        .await?
+                        .iter()
+                        .map(describe),
+                );
+            }
             output.list(
                 incidents,
                 &["handle", "at", "user", "reason", "ip"],

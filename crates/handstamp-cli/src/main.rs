@@ -5,6 +5,9 @@ mod audit;
 mod check;
 mod incidents;
 mod output;
+mod place;
+mod progress;
+mod revoke;
 mod sessions;
 mod upkeep;
 
@@ -46,7 +49,7 @@ fn store_url(args: &Args) -> Result<&str, Failure> {
 }
 
 async fn open(args: &Args) -> Result<Manager, Failure> {
-    let url = store_url(args)?;
+    let url = place::url_of(store_url(args)?)?;
     // The app's configuration is not known here. With the longest limits, those stored in each record decide.
     let config = (Config::new()
         .idle_timeout(Duration::MAX)
@@ -72,7 +75,8 @@ async fn run(args: Args) -> Outcome {
         Command::Gc => upkeep::gc(&open(&args).await?, output).await,
         Command::Stats => upkeep::stats(&open(&args).await?, output).await,
         Command::Check { url } => {
-            check::run(url.as_deref().map_or_else(|| store_url(&args), Ok)?, output).await
+            let given = url.as_deref().map_or_else(|| store_url(&args), Ok)?;
+            check::run(&place::url_of(given)?, output).await
         }
         Command::Audit(command) => audit::run(command, output),
         Command::Completions { shell } => {

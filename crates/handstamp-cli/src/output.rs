@@ -30,6 +30,28 @@ pub(crate) fn plain(text: &str) -> String {
         .collect()
 }
 
+/// The texts that [`plain`] shows as this one: the text itself, and the one that its escapes stand for.
+pub(crate) fn names_shown_as(shown: &str) -> impl Iterator<Item = String> {
+    let escape = |text: &str| match text.get(..2)? {
+        "\\t" => Some(('\t', 2)),
+        "\\r" => Some(('\r', 2)),
+        "\\n" => Some(('\n', 2)),
+        _ => {
+            let (digits, _) = text.strip_prefix("\\u{")?.split_once('}')?;
+            let c = char::from_u32(u32::from_str_radix(digits, 16).ok()?)?;
+            steers(c).then_some((c, digits.len() + 4))
+        }
+    };
+    let (mut name, mut rest) = (String::new(), shown);
+    while let Some(first) = rest.chars().next() {
+        let (c, length) = escape(rest).unwrap_or((first, first.len_utf8()));
+        name.push(c);
+        rest = &rest[length..];
+    }
+    let other = (name != shown).then_some(name);
+    [shown.to_owned()].into_iter().chain(other)
+}
+
 pub(crate) fn time(moment: SystemTime) -> String {
     jiff::Timestamp::try_from(moment)
         .map(|time| format!("{time:.0}"))

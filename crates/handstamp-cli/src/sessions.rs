@@ -1,9 +1,6 @@
 //! `handstamp sessions`.
 
-use std::{
-    cmp::Reverse,
-    io::{self, IsTerminal},
-};
+use std::cmp::Reverse;
 
 use handstamp::{Authentication, Handle, Manager, SessionInfo};
 use serde_json::{Value, json};
@@ -11,7 +8,8 @@ use serde_json::{Value, json};
 use crate::{
     Failure, Outcome,
     args::Sessions,
-    output::{Output, time},
+    output::{Output, names_shown_as, time},
+    revoke,
 };
 
 pub(crate) const COLUMNS: [&str; 7] = [
@@ -51,62 +49,22 @@ async fn with_apps(manager: &Manager, sessions: &[SessionInfo]) -> Result<Vec<Va
     Ok(rows)
 }
 
-fn not_active(handle: Handle) -> Failure {
+pub(crate) fn not_active(handle: Handle) -> Failure {
     Failure::No(format!("no live session or login has the handle {handle}"))
 }
 
 pub(crate) async fn run(manager: &Manager, command: &Sessions, output: Output) -> Outcome {
-    let ended = match command {
-        Sessions::List { user, limit } => {
-            return list(manager, user.as_deref(), *limit, output).await;
-        }
+    match command {
+        Sessions::List { user, limit } => list(manager, user.as_deref(), *limit, output).await,
         Sessions::Show { handle } => {
             let session = manager.session(*handle).await?.ok_or(not_active(*handle))?;
-            return Ok(output.item(&with_apps(manager, &[session]).await?[0])?);
+            Ok(output.item(&with_apps(manager, &[session]).await?[0])?)
         }
-        Sessions::Revoke { all: true, yes, .. } => {
-            if !yes {
-                confirm()?;
-            }
-            manager.end_every_session().await?
-        }
+        Sessions::Revoke { all: true, yes, .. } => revoke::everyone(manager, *yes, output).await,
         Sessions::Revoke {
             user: Some(user), ..
-        } => manager.end_sessions_of(user).await?,
-        Sessions::Revoke { handles, .. } => {
-            let mut missed = Vec::new();
-            for &handle in handles {
-                if !manager.end_session(handle).await? {
-                    missed.push(handle);
-                }
-            }
-            output.count(
-                "ended",
-                (handles.len() - missed.len()) as u64,
-                "Ended",
-                "session",
-            )?;
-            return missed
-                .first()
-                .map_or(Ok(()), |&handle| Err(not_active(handle)));
-        }
-    };
-    Ok(output.count("ended", ended, "Ended", "session")?)
-}
-
-fn confirm() -> Outcome {
-    if !io::stdin().is_terminal() {
-        return Err(Failure::Usage(
-            "this ends everyone's sessions; confirm it with --yes".into(),
-        ));
-    }
-    eprint!("This logs everyone out and ends every remember-me key. Type \"yes\" to go on: ");
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    if answer.trim().eq_ignore_ascii_case("yes") {
-        Ok(())
-    } else {
-        Err(Failure::No("nothing was ended".into()))
+        } => revoke::user(manager, user, output).await,
+        Sessions::Revoke { handles, .. } => revoke::handles(manager, handles, output).await,
     }
 }
 
@@ -140,7 +98,9 @@ async fn list(
     };
     let mut sessions = Vec::new();
     if let Some(user) = user {
-        sessions = manager.sessions_of(user).await?;
+        for name in names_shown_as(user) {
+            sessions.extend(manager.sessions_of(&name).await?);
+        }
     } else {
         let keep = |session| {
             sessions.push(session);

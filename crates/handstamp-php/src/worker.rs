@@ -61,7 +61,8 @@ pub(crate) struct Worker {
 /// Extends leases while a script runs, and collects garbage: Debian turns PHP's own collection off.
 fn look_after(runtime: &Runtime, stores: &Stores, round: Duration) {
     facts::block_signals();
-    let mut collected = Instant::now();
+    // The first round collects, since a worker may not live for a minute.
+    let mut collected: Option<Instant> = None;
     loop {
         if HAS_FAILED.swap(false, Relaxed) {
             runtime.block_on(async { tokio::time::sleep(round).await });
@@ -75,7 +76,8 @@ fn look_after(runtime: &Runtime, stores: &Stores, round: Duration) {
             .cloned()
             .collect();
         runtime.block_on(async {
-            let mut finished = collected.elapsed() >= COLLECT_EVERY;
+            let mut finished =
+                !managers.is_empty() && collected.is_none_or(|at| at.elapsed() >= COLLECT_EVERY);
             for manager in &managers {
                 manager.look_after_leases().await;
             }
@@ -86,7 +88,7 @@ fn look_after(runtime: &Runtime, stores: &Stores, round: Duration) {
                         .is_ok();
             }
             if finished {
-                collected = Instant::now();
+                collected = Some(Instant::now());
             }
         });
     }
@@ -196,6 +198,7 @@ impl Worker {
         let opened = builder.one_request_at_a_time().open().await;
         let manager = opened
             .inspect_err(|error| tracing::error!(%error, "the session store cannot be opened"))?;
+        manager.look_after_some_garbage().await;
         if stores().len() >= MAX_KEPT {
             stores().clear();
             self.setups.borrow_mut().clear();

@@ -37,6 +37,7 @@
 //! | `maxmind` | a session's area, from a MaxMind database | no |
 //! | `testing` | a test client, a virtual clock, and the conformance suite for stores | no |
 
+mod background;
 mod by_handle;
 mod clock;
 mod error;
@@ -83,6 +84,9 @@ pub use layer::{
     LoadUser, Next, Passive, RecentLogin, RequireLogin, RequireLoginService, SessionLayer,
     SessionService, User,
 };
+#[cfg(feature = "internal")]
+#[doc(hidden)]
+pub use manager::Progress;
 pub use manager::{Manager, ManagerBuilder};
 pub use session::{Session, SessionMut};
 pub use visit::Visit;

@@ -4,6 +4,7 @@ mod backend;
 mod browser;
 mod command;
 pub(crate) mod device;
+mod distance;
 pub(crate) mod driver;
 mod log;
 pub(crate) mod pages;
@@ -20,6 +21,7 @@ mod tls;
 pub(crate) use backend::Backend;
 pub(crate) use browser::{Browser, KEY, Reply};
 pub(crate) use command::{handstamp, handstamp_ok};
+pub(crate) use distance::Distance;
 pub(crate) use log::captured_log;
 pub(crate) use place::Place;
 pub(crate) use postgres::Postgres;
@@ -103,6 +105,12 @@ macro_rules! on_each_sapi {
             super::$test(crate::support::Sapi::$sapi).await;
         })*
     };
+}
+
+/// A runtime with one thread, as each worker of actix-web has.
+pub(crate) fn runtime() -> tokio::runtime::Runtime {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_all().build().unwrap()
 }
 
 pub(crate) const fn secs(seconds: u64) -> std::time::Duration {

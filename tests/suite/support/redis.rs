@@ -74,6 +74,20 @@ impl Redis {
         .into()
     }
 
+    /// A number in the answer to `INFO`.
+    pub(crate) fn figure(&self, name: &str) -> u64 {
+        let info = self.cli("info all");
+        let rest = info
+            .split_once(&format!("\n{name}"))
+            .map_or(":0", |(_, rest)| rest);
+        rest[1..]
+            .split(['\r', ','])
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
     /// Three primaries.
     pub(crate) async fn cluster(kind: Backend) -> [Self; 3] {
         Self::cluster_with(kind, String::new).await

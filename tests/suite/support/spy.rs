@@ -8,8 +8,8 @@ use std::sync::{
 use handstamp::{
     Handle,
     store::{
-        Bytes, Lease, Listing, Locked, Owner, Page, Store, StoreError, Stored, Updated, Write,
-        async_trait,
+        BuiltIn, Bytes, Lease, Listing, Locked, Owner, Page, Store, StoreError, Stored, Updated,
+        Write, async_trait,
     },
 };
 
@@ -18,6 +18,10 @@ pub(crate) struct Spy {
     pub(super) calls: Mutex<Vec<&'static str>>,
     pub(crate) written: Mutex<Vec<u8>>,
     pub(crate) down: AtomicBool,
+    /// Whether every update of a session or key without a lock finds that another has come first.
+    pub(crate) is_busy: AtomicBool,
+    /// The record whose updates fail.
+    pub(crate) broken: Mutex<Option<Handle>>,
 }
 
 impl Spy {
@@ -27,6 +31,8 @@ impl Spy {
             calls: Mutex::default(),
             written: Mutex::default(),
             down: false.into(),
+            is_busy: false.into(),
+            broken: Mutex::default(),
         }
     }
 
@@ -60,6 +66,16 @@ impl Store for Spy {
     async fn load(&self, key: Handle) -> Result<Option<Stored>, StoreError> {
         self.note("load", None).await?.load(key).await
     }
+    async fn load_head(&self, key: Handle) -> Result<Option<Stored>, StoreError> {
+        self.note("load", None).await?.load_head(key).await
+    }
+    fn cursor_at(&self, random: u64) -> Option<Bytes> {
+        self.inner.cursor_at(random)
+    }
+    /// So a busy session is handed on, as it is without a spy.
+    fn as_built_in(&self) -> Option<&dyn BuiltIn> {
+        self.inner.as_built_in()
+    }
     async fn lock(&self, key: Handle, lease: Lease) -> Result<Locked, StoreError> {
         self.note("lock", None).await?.lock(key, lease).await
     }
@@ -87,6 +103,11 @@ impl Store for Spy {
         write: Write,
         fence: Option<u64>,
     ) -> Result<Updated, StoreError> {
+        if *self.broken.lock().unwrap() == Some(key) {
+            return Err(StoreError::new("broken"));
+        }
+        let is_pointer = write.head.len() < 40;
+        let from = from ^ u64::from(fence.is_none() && !is_pointer && self.is_busy.load(SeqCst));
         self.note("update", Some((key, &write)))
             .await?
             .update(key, from, write, fence)

@@ -3,6 +3,8 @@
 use super::{Finding, ini::leading_number, scopes::Scope};
 
 const DEFAULT_TAGS: &str = "a=href,area=href,frame=src,form=";
+/// Where Debian's and Ubuntu's builds keep sessions by default.
+pub(super) const DEBIAN_FOLDER: &str = "/var/lib/php/sessions";
 /// The fewest random bits that an ID should have.
 const ID_BITS: i64 = 128;
 const LONGEST_IDLE: i64 = 1800;
@@ -10,6 +12,7 @@ const LONGEST_IDLE: i64 = 1800;
 struct Review<'a> {
     scope: &'a Scope,
     version: (u8, u8),
+    is_debian: bool,
     findings: Vec<Finding>,
 }
 
@@ -29,6 +32,7 @@ impl Review<'_> {
             "sid_length" => "32",
             "sid_bits_per_character" => "4",
             "save_handler" => "files",
+            "save_path" if self.is_debian => DEBIAN_FOLDER,
             _ => "",
         };
         self.scope
@@ -237,7 +241,7 @@ impl Review<'_> {
             }
             _ => return,
         };
-        self.report("save_path", "\"/var/lib/php/sessions\"", risk);
+        self.report("save_path", &format!("\"{DEBIAN_FOLDER}\""), risk);
     }
 }
 
@@ -252,10 +256,11 @@ fn is_shared(folder: &str) -> bool {
     )
 }
 
-pub(super) fn review(scope: &Scope, version: (u8, u8)) -> Vec<Finding> {
+pub(super) fn review(scope: &Scope, version: (u8, u8), is_debian: bool) -> Vec<Finding> {
     let mut review = Review {
         scope,
         version,
+        is_debian,
         findings: Vec::new(),
     };
     review.cookies();

@@ -3,8 +3,9 @@
 use std::{collections::HashSet, fs, path::Path};
 
 use super::{
+    advice::DEBIAN_FOLDER,
     apache,
-    reader::{Reader, text_of},
+    reader::{Reader, is_special, piped_text, regular, text_of},
     scopes::{Parent, Syntax},
 };
 
@@ -14,8 +15,22 @@ impl Reader {
         if path.is_dir() {
             return self.read_folder(path);
         }
-        let text = text_of(path)?;
         let file = &path.to_string_lossy();
+        // The operator may be piping a file in.
+        let text = match is_special(path).then(|| piped_text(path)) {
+            None => text_of(path)?,
+            Some(Some(text)) => text?,
+            Some(None) => {
+                self.unread(
+                    file,
+                    1,
+                    format!("{file} is a pipe or a device, and did not end"),
+                );
+                return Ok(());
+            }
+        };
+        // Their php.ini names their default in a comment.
+        self.is_debian |= text.contains(&format!(";session.save_path = \"{DEBIAN_FOLDER}\""));
         self.open = vec![fs::canonicalize(path).unwrap_or(path.into())];
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         if name.ends_with("htaccess") {
@@ -65,7 +80,7 @@ impl Reader {
                     due.push(entry.path());
                 } else if is_own || name == ".htaccess" || name == ".user.ini" {
                     count += 1;
-                    if let Err(problem) = self.read(&entry.path()) {
+                    if let Err(problem) = regular(&entry.path()).and_then(|path| self.read(path)) {
                         self.unread(&entry.path().to_string_lossy(), 1, problem);
                     }
                 }

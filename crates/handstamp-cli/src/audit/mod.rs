@@ -49,6 +49,7 @@ pub(crate) fn run(audit: &Audit, output: Output) -> Outcome {
         .find_map(|(_, name)| version(name.to_str()?).ok());
     let version = audit.php_version.or(in_path).unwrap_or((8, 2));
     let mut reader = reader::Reader::new(version);
+    reader.is_debian = in_path.is_some();
     for path in &audit.files {
         reader.read(path).map_err(Failure::Usage)?;
     }
@@ -57,7 +58,7 @@ pub(crate) fn run(audit: &Audit, output: Output) -> Outcome {
         .scopes
         .all()
         .iter()
-        .flat_map(|scope| advice::review(scope, version))
+        .flat_map(|scope| advice::review(scope, version, reader.is_debian))
     {
         if !findings.contains(&finding) {
             findings.push(finding);
@@ -106,8 +107,10 @@ fn print(findings: &[Finding], (major, minor): (u8, u8)) -> io::Result<()> {
         };
         writeln!(
             out,
-            "{}\n  risk:  {risk}\n  write: {fix}\n",
-            plain(&heading)
+            "{}\n  risk:  {}\n  write: {}\n",
+            plain(&heading),
+            plain(risk),
+            plain(fix)
         )?;
     }
     if findings.is_empty() {

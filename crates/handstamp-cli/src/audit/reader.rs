@@ -12,6 +12,9 @@ const MAX_FILE: u64 = 4 << 20;
 /// Bounds sections within sections, and files that include each other.
 pub(super) const MAX_DEPTH: usize = 32;
 
+/// Files that include each other several times would multiply without end. Each counts as at least 4 KiB.
+const MAX_INCLUDED: usize = 64 << 20;
+
 pub(super) struct Reader {
     pub(super) scopes: Scopes,
     /// What could not be read.
@@ -20,6 +23,29 @@ pub(super) struct Reader {
     /// The files that are being read, from the one that the operator named to the innermost include.
     pub(super) open: Vec<PathBuf>,
     pub(super) server_root: Option<PathBuf>,
+    /// Whether the files are those of Debian's or Ubuntu's PHP.
+    pub(super) is_debian: bool,
+    /// The bytes that includes have brought in.
+    included: usize,
+}
+
+/// Whether it is a pipe, a device or the like, which could keep its reader waiting for ever.
+pub(super) fn is_special(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|it| !it.is_file() && !it.is_dir()) && path != "/dev/null"
+}
+
+pub(super) fn regular(path: &Path) -> Result<&Path, String> {
+    match is_special(path) {
+        true => Err(format!("{} is no regular file", path.display())),
+        false => Ok(path),
+    }
+}
+
+/// The text of such a file, if it ends within three seconds.
+pub(super) fn piped_text(path: &Path) -> Option<Result<String, String>> {
+    let (path, (sender, text)) = (path.to_owned(), std::sync::mpsc::channel());
+    std::thread::spawn(move || sender.send(text_of(&path)));
+    text.recv_timeout(std::time::Duration::from_secs(3)).ok()
 }
 
 pub(super) fn text_of(path: &Path) -> Result<String, String> {
@@ -45,6 +71,8 @@ impl Reader {
             version,
             open: Vec::new(),
             server_root: None,
+            is_debian: false,
+            included: 0,
         }
     }
 
@@ -56,7 +84,7 @@ impl Reader {
         risk: String,
         fix: &str,
     ) {
-        self.errors.push(Finding {
+        let finding = Finding {
             file: file.into(),
             line: Some(line),
             scope: None,
@@ -64,7 +92,10 @@ impl Reader {
             value: None,
             risk,
             fix: fix.into(),
-        });
+        };
+        if !self.errors.contains(&finding) {
+            self.errors.push(finding);
+        }
     }
 
     pub(super) fn unread(&mut self, file: &str, line: usize, why: String) {
@@ -118,7 +149,12 @@ impl Reader {
         };
         for path in found {
             let real = |path: &PathBuf| fs::canonicalize(path).unwrap_or(path.clone());
-            match path.and_then(|path| Ok((text_of(&path)?, path))) {
+            if self.included > MAX_INCLUDED {
+                return self.unread(file, line, "the files include each other too often".into());
+            }
+            let read_in = path.and_then(|path| Ok((text_of(regular(&path)?)?, path)));
+            self.included += read_in.as_ref().map_or(0, |(text, _)| text.len()).max(4096);
+            match read_in {
                 Ok((_, path))
                     if self.open.contains(&real(&path)) || self.open.len() > MAX_DEPTH =>
                 {

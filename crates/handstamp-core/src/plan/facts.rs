@@ -1,6 +1,6 @@
 //! What the rules know, and what they can ask to be told.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use bytes::Bytes;
 
@@ -167,6 +167,10 @@ pub struct Facts {
     pub locked: Vec<Handle>,
     /// The records that this intent has added.
     pub created: Vec<Handle>,
+    /// The records that another request has changed just before this intent could, once for each time.
+    pub overtaken: Vec<Handle>,
+    /// The records that the store has failed to end.
+    pub failed: BTreeSet<Handle>,
     /// The app's answer about a restore, once it has been asked.
     pub consent: Option<Consent>,
     /// Random bytes.
@@ -186,6 +190,8 @@ impl Facts {
             caller,
             locked: Vec::new(),
             created: Vec::new(),
+            overtaken: Vec::new(),
+            failed: BTreeSet::new(),
             consent: None,
             randomness: None,
             records: Vec::new(),

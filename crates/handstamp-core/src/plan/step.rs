@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Held, Intent, Outgoing};
+use super::{Fate, Held, Intent, Outgoing};
 use crate::{
     format::FormatError,
     id::Handle,
@@ -27,6 +27,8 @@ pub enum Step {
     Create(Handle, Record, Bytes),
     /// Change a record.
     Update(Update),
+    /// Put this head in a record's place, whatever has been written there. The record is missing for a moment.
+    Overwrite(Handle, Record),
     /// Add or change a pointer. If another request has done so first, the intent is decided again.
     Point(Box<Pointer>),
     /// Remove a record.
@@ -35,8 +37,10 @@ pub enum Step {
     Together(Vec<Step>),
     /// Decide and carry out another intent.
     Run(Intent),
-    /// The same, but the plan goes on if the store is full.
+    /// The same, but the plan goes on if the store is full, or other requests keep coming first.
     Try(Intent),
+    /// End these records, many at a time. A failure stops none of the others, and fails the intent once that is done.
+    EndEach(Vec<Handle>, Fate),
     /// Store an incident, and announce it after the last step. The plan goes on even if storing fails.
     SaveIncident(Handle, Box<Report>, Vec<Summary>),
     /// Tell the app and the operator.
@@ -216,7 +220,7 @@ impl Plan {
     pub fn must_finish(&self) -> bool {
         let writes = |step: &Step| match step {
             Step::Together(steps) => steps.len(),
-            Step::Run(_) | Step::Try(_) => 2,
+            Step::Run(_) | Step::Try(_) | Step::EndEach(..) | Step::Overwrite(..) => 2,
             Step::Create(..)
             | Step::Update(..)
             | Step::Point(_)

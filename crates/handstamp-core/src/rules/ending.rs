@@ -4,20 +4,29 @@ use bytes::Bytes;
 
 use super::logins::{self, Login, Reach};
 use crate::{
-    id::Handle,
+    id::{Handle, named_handle},
     life::{Absence, Authentication, Client, Ending, Lifespan},
-    plan::{Decision, Extent, Facts, Fate, Fence, Intent, Need, Plan, Scope, Step, Sweep},
+    login::LoginId,
+    plan::{
+        Decision, Extent, Facts, Fate, Fence, Intent, Need, Plan, Pointer, Retention, Scope, Step,
+        Sweep,
+    },
     record::{KeyRecord, Record, SessionRecord},
     time::{Millis, Moment},
 };
 
 /// Limits the passes over a list when new logins keep appearing. Any that remain can be seen and ended later.
 pub const MAX_PASSES: u8 = 8;
+/// A login that has outrun this many passes is halted.
+pub const PASSES_BEFORE_HALT: u8 = 2;
+const HALT: Millis = 60_000;
+/// An ending that has lost to this many writes no longer heeds them.
+const LOSSES_BEFORE_OVERWRITE: usize = 2;
 
 /// Ends the records in scope, and reads the list again until none is left. A racing restore or replacement lists
 /// its new session before it changes the record that is being ended, so the next pass finds that session.
 pub(super) fn sweep(sweep: &Sweep, facts: &Facts) -> Decision {
-    let mut due = Vec::new();
+    let (mut steps, mut due) = (Vec::new(), Due::default());
     let is_one = matches!(sweep.scope, Scope::Login(..) | Scope::Descent(_));
     let reach = if is_one && sweep.why != Absence::Revoked {
         Reach::Everywhere
@@ -26,68 +35,134 @@ pub(super) fn sweep(sweep: &Sweep, facts: &Facts) -> Decision {
     };
     for login in logins::group(facts.list(sweep.list)?) {
         if !matches!(sweep.scope, Scope::Login(id, _) if !login.has(id)) {
-            due.extend(due_in(
-                &login.across(sweep.list, reach, facts)?,
-                sweep,
-                facts.at(),
-            ));
+            let login = login.across(sweep.list, reach, facts)?;
+            let before = (due.leftovers.len(), due.live.len());
+            due.add(&login, sweep, facts);
+            if sweep.passes >= PASSES_BEFORE_HALT && (due.leftovers.len(), due.live.len()) != before
+            {
+                steps.extend(halt(&login, &due.live[before.1..], sweep, facts)?);
+            }
         }
     }
-    if due.is_empty() || sweep.passes >= MAX_PASSES {
+    let fate = Fate::Tombstone(sweep.why);
+    // The user has just given her credentials, so an older key need not stay as evidence of theft.
+    if matches!(sweep.scope, Scope::Login(_, Extent::OutdatedBy(_))) {
+        steps.extend(due.keys.drain(..).map(Step::Delete));
+    }
+    for group in [due.keys, due.leftovers, due.live] {
+        match group[..] {
+            [] => {}
+            [only] if is_one => steps.push(Step::Run(Intent::End(only, fate))),
+            _ => steps.push(Step::EndEach(group, fate)),
+        }
+    }
+    if steps.is_empty() || sweep.passes >= MAX_PASSES {
         return Ok(Plan::done(Vec::new()));
     }
     let again = Sweep {
         passes: sweep.passes + 1,
         ..sweep.clone()
     };
-    Ok(Plan::next(due, again.into()))
+    Ok(Plan::next(steps, again.into()))
 }
 
-/// Keys end first and live sessions last, so that if this stops halfway, trying again finishes the job.
-fn due_in(login: &Login<'_>, sweep: &Sweep, at: Moment<'_>) -> Vec<Step> {
-    let mut keys = login.keys.clone();
-    let mut sessions = login.sessions.clone();
-    match &sweep.scope {
-        Scope::User => {}
-        Scope::AllBut(own) => {
-            sessions.retain(|(handle, _)| handle != own);
-            keys.retain(|(_, key)| key.session != *own || key.started.is_some());
+/// What a pass ends. Keys end first and live sessions last, so that if it stops halfway, trying again finishes the job.
+#[derive(Default)]
+struct Due {
+    keys: Vec<Handle>,
+    leftovers: Vec<Handle>,
+    live: Vec<Handle>,
+}
+
+impl Due {
+    fn add(&mut self, login: &Login<'_>, sweep: &Sweep, facts: &Facts) {
+        let at = facts.at();
+        let mut keys = login.keys.clone();
+        let mut sessions = login.sessions.clone();
+        match &sweep.scope {
+            Scope::User => {}
+            Scope::AllBut(own) => {
+                sessions.retain(|(handle, _)| handle != own);
+                keys.retain(|(_, key)| key.session != *own || key.started.is_some());
+            }
+            Scope::Login(_, Extent::Whole) => {}
+            Scope::Login(_, Extent::OutdatedBy(old)) => {
+                // A double click gives credentials twice, and the browser may keep either reply.
+                let newer = login.descent(&[*old]);
+                sessions.retain(|(handle, _)| !newer.contains(handle));
+                keys.retain(|(_, key)| {
+                    let is_twin =
+                        key.identity.by == Authentication::Credentials && key.session != *old;
+                    !(is_twin && newer.contains(&key.session))
+                });
+            }
+            Scope::Descent(roots) => {
+                let descent = login.descent(roots);
+                sessions.retain(|(handle, _)| descent.contains(handle));
+                keys.clear();
+            }
         }
-        Scope::Login(_, Extent::Whole) => {}
-        Scope::Login(_, Extent::OutdatedBy(old)) => {
-            // A double click gives credentials twice, and the browser may keep either reply.
-            let newer = login.descent(&[*old]);
-            sessions.retain(|(handle, _)| !newer.contains(handle));
-            keys.retain(|(_, key)| {
-                let is_twin = key.identity.by == Authentication::Credentials && key.session != *old;
-                !(is_twin && newer.contains(&key.session))
-            });
-        }
-        Scope::Descent(roots) => {
-            let descent = login.descent(roots);
-            sessions.retain(|(handle, _)| descent.contains(handle));
-            keys.clear();
+        // A theft marks its login's tombstones too, so that their credentials raise no second alarm.
+        let marks = sweep.why == Absence::Theft && matches!(sweep.scope, Scope::Login(..));
+        let is_due = |handle: &Handle, life: &Lifespan, expires: Millis| match life.ended {
+            _ if sweep.spare.contains(handle) || facts.failed.contains(handle) => false,
+            Some(ending) => marks && ending.why != Absence::Theft,
+            None => at.now < expires,
+        };
+        keys.retain(|(handle, key)| is_due(handle, &key.life, key.expires(at.timing)));
+        sessions
+            .retain(|(handle, session)| is_due(handle, &session.life, session.expires(at.timing)));
+        self.keys.extend(keys.into_iter().map(|(handle, _)| handle));
+        for (handle, session) in sessions {
+            match session.replaced {
+                Some(_) => self.leftovers.push(handle),
+                None => self.live.push(handle),
+            }
         }
     }
-    // A theft marks its login's tombstones too, so that their credentials raise no second alarm.
-    let marks = sweep.why == Absence::Theft && matches!(sweep.scope, Scope::Login(..));
-    let is_due = |handle: &Handle, life: &Lifespan, expires: Millis| match life.ended {
-        _ if sweep.spare.contains(handle) => false,
-        Some(ending) => marks && ending.why != Absence::Theft,
-        None => at.now < expires,
+}
+
+fn halt_handle(login: LoginId) -> Handle {
+    named_handle("halt", login.handle_on(Default::default()).as_bytes())
+}
+
+/// A thief who is closer to the store than we are can replace his session faster than the passes find it. So for a
+/// while, no session of a login that is ending as a whole may be replaced. `due` are its live sessions that are to end.
+fn halt(
+    login: &Login<'_>,
+    due: &[Handle],
+    sweep: &Sweep,
+    facts: &Facts,
+) -> Result<Option<Step>, Need> {
+    let is_whole = matches!(
+        sweep.scope,
+        Scope::User | Scope::AllBut(_) | Scope::Login(_, Extent::Whole)
+    ) && (login.live_sessions(facts.at())).all(|(handle, _)| due.contains(&handle));
+    let Some((handle, session)) = login
+        .sessions
+        .iter()
+        .max_by_key(|(_, it)| it.life.created)
+        .copied()
+        .filter(|_| is_whole)
+    else {
+        return Ok(None);
     };
-    keys.retain(|(handle, key)| is_due(handle, &key.life, key.expires(at.timing)));
-    sessions.retain(|(handle, session)| is_due(handle, &session.life, session.expires(at.timing)));
-    sessions.sort_by_key(|(_, session)| session.replaced.is_none());
-    let end = |handle| Step::Run(Intent::End(handle, Fate::Tombstone(sweep.why)));
-    let end_key = |(handle, _): (Handle, &KeyRecord)| match sweep.scope {
-        // The user has just given her credentials, so an older key need not stay as evidence of theft.
-        Scope::Login(_, Extent::OutdatedBy(_)) => Step::Delete(handle),
-        _ => end(handle),
+    let name = halt_handle(session.login_id(handle));
+    let until = facts.now + HALT;
+    let halt = Pointer {
+        revision: facts.entry(name)?.map(|entry| entry.revision),
+        data: until.to_be_bytes().to_vec().into(),
+        ..Pointer::new(name, None, Retention::until(until))
     };
-    let keys = keys.into_iter().map(end_key);
-    keys.chain(sessions.into_iter().map(|(handle, _)| end(handle)))
-        .collect()
+    Ok((!is_halted(session.login_id(handle), facts)?).then(|| halt.into()))
+}
+
+/// Whether a login is ending, and its sessions may not be replaced.
+pub(super) fn is_halted(login: LoginId, facts: &Facts) -> Result<bool, Need> {
+    let until = facts
+        .entry(halt_handle(login))?
+        .and_then(|halt| halt.data.first_chunk());
+    Ok(until.is_some_and(|until| facts.now < Millis::from_be_bytes(*until)))
 }
 
 /// Whether this pass of ending everyone's sessions, which started at `began`, must end the record. Later passes
@@ -125,6 +200,20 @@ fn bury(life: &mut Lifespan, client: &mut Client, why: Absence, now: Millis) {
     }
 }
 
+/// The step that stores what is left of a record. Writers that keep changing its revision must not keep it from ending.
+fn store(handle: Handle, ended: Record, facts: &Facts) -> Result<Step, Need> {
+    let losses = facts
+        .overtaken
+        .iter()
+        .filter(|&&lost| lost == handle)
+        .count();
+    if losses >= LOSSES_BEFORE_OVERWRITE {
+        return Ok(Step::Overwrite(handle, ended));
+    }
+    let data = ended.as_session().map(|_| Bytes::new());
+    facts.update(handle, ended, data, Fence::None)
+}
+
 fn end_key(handle: Handle, key: &KeyRecord, fate: Fate, facts: &Facts) -> Decision {
     let at = facts.at();
     let mut ended = key.clone();
@@ -135,7 +224,7 @@ fn end_key(handle: Handle, key: &KeyRecord, fate: Fate, facts: &Facts) -> Decisi
     }
     let mut steps = Vec::new();
     if ended != *key {
-        steps.push(facts.update_head(handle, ended)?);
+        steps.push(store(handle, ended.into(), facts)?);
         steps.extend(key.is_live(at).then_some(Step::CountKey));
     }
     Ok(Plan::done(steps))
@@ -167,7 +256,7 @@ fn end_session(handle: Handle, session: &SessionRecord, fate: Fate, facts: &Fact
     if ended.identity.is_none() && ended.life.ended.is_some() {
         ended.replaced = None;
     }
-    let mut steps = vec![facts.update(handle, ended, Some(Bytes::new()), Fence::None)?];
+    let mut steps = vec![store(handle, ended.into(), facts)?];
     steps.extend(session.is_live(at).then_some(Step::CountSession));
     Ok(match (fate, unlisted_leftover(session, facts)?) {
         (Fate::Tombstone(_), Some(leftover)) => Plan::next(steps, Intent::End(leftover, fate)),

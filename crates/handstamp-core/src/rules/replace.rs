@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{
     assumed::Bridge,
-    binding, cap, given_up, logins,
+    binding, cap, ending, given_up, logins,
     remember::{self, KeyChange},
     write,
 };
@@ -64,13 +64,23 @@ pub(super) fn save(save: &Save, facts: &Facts) -> Decision {
         Ok(session) => Old { held, session },
         Err(refusal) => return Ok(*refusal),
     };
-    if old.session.replaced.is_some() && !may_replace_again(save, old, facts)? {
+    if is_halted(save, old, facts)?
+        || (old.session.replaced.is_some() && !may_replace_again(save, old, facts)?)
+    {
         Ok(Plan::refuse(Vec::new(), Refusal::Ended))
     } else if save.change.replace == Replace::No {
         remember::in_place(save, held, old.session, facts)
     } else {
         start(save, Some(old), facts)
     }
+}
+
+/// Whether the change would carry on a login that is ending. One that has never been replaced has outrun no ending.
+fn is_halted(save: &Save, old: Old<'_>, facts: &Facts) -> Result<bool, Need> {
+    let goes_on = save.change.user == User::AsIs || save.change.user.is_assumed();
+    Ok(goes_on
+        && old.session.delivery.is_some()
+        && ending::is_halted(old.session.login_id(old.held.handle), facts)?)
 }
 
 /// Whether a leftover may be replaced again, as by the second click of a double click. Its user carries over only

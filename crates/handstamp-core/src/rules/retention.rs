@@ -56,7 +56,7 @@ pub fn has_priority(record: &Record, data: Option<&[u8]>) -> bool {
     let is_anonymous = record
         .as_session()
         .is_some_and(|session| session.identity.is_none());
-    !is_anonymous || data.is_none_or(|data| data == Data::default().encode())
+    !is_anonymous || data.is_none_or(|data| data.len() < 16 && data == Data::default().encode())
 }
 
 /// Ranks an anonymous session for eviction from a full store, lowest first. Other records are never evicted.

@@ -7,6 +7,7 @@ use handstamp_core::{realm::Realm, settings::Settings};
 use super::{EventHook, Manager, RestoreHook, Shared};
 use crate::{
     BoxError, Config, Error, Event,
+    background::Background,
     clock::Clock,
     random,
     store::{self, InRealm, Store, StoreUrl},
@@ -79,7 +80,7 @@ impl ManagerBuilder {
 
     /// Calls `hook` with every [`Event`]. It usually runs within a request, so spawn a task for slow work such as mail.
     pub fn on_event(mut self, hook: impl Fn(&Event) + Send + Sync + 'static) -> Self {
-        self.on_event = Some(Box::new(hook));
+        self.on_event = Some(Arc::new(hook));
         self
     }
 
@@ -101,7 +102,8 @@ impl ManagerBuilder {
     }
 
     /// Checks the settings, opens the store and starts the background tasks, which end with the
-    /// last clone of the manager. It needs a Tokio runtime with timers.
+    /// last clone of the manager. It needs a Tokio runtime with timers. The manager can then be used from any
+    /// runtime, since its own work runs on a thread of its own.
     pub async fn open(self) -> Result<Manager, Error> {
         let settings = Arc::new(Settings::new(self.config)?);
         let realm = self.realm.as_deref().map(Realm::new).transpose()?;
@@ -112,7 +114,12 @@ impl ManagerBuilder {
                 maxminddb::Reader::open_readfile(path).map_err(named)
             })
             .transpose()?;
+        let background = match self.one_at_a_time {
+            true => Background::Caller,
+            false => Background::start()?,
+        };
         let options = store::Options {
+            background,
             timeout: settings.limits.store_timeout,
             create: self.create,
             one_at_a_time: self.one_at_a_time,
@@ -132,6 +139,10 @@ impl ManagerBuilder {
             store,
             passes_locks_on: keeps_locks && !self.one_at_a_time,
             is_timed,
+            background,
+            opener: tokio::runtime::Handle::try_current().ok(),
+            silent_until: self.one_at_a_time.then(Default::default),
+            barren: Default::default(),
             clock: self.clock,
             locks: Default::default(),
             next_stamp: u64::from_le_bytes(random::bytes()?).into(),

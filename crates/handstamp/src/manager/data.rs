@@ -7,7 +7,7 @@ use super::{
     MAX_ROUNDS, Manager,
     records::{Fenced, Written},
 };
-use crate::{Error, Handle, store::StoreError};
+use crate::{Error, Handle, rare::rarely, store::StoreError};
 
 /// Why data was not stored.
 #[derive(Clone)]
@@ -61,9 +61,18 @@ impl Manager {
                 }
                 Ok(Written::Overtaken(None)) => return Err(Unsaved::Changed(None)),
                 Err(Error::Store(error)) => return Err(Unsaved::Store(error)),
-                Err(_) => return Err(Unsaved::LockLost),
+                Err(_) => return Err(rarely(|| self.why_lock_is_lost(handle)).await),
             }
         }
         Err(Unsaved::Changed(Some(known)))
+    }
+
+    /// An ending that has overwritten a record has removed its lock too.
+    async fn why_lock_is_lost(&self, handle: Handle) -> Unsaved {
+        let is_live = |entry: &Entry| matches!(&entry.record, Ok(Record::Session(session)) if write::takes_data(session, self.at()));
+        match self.load_without_data(handle).await {
+            Ok(found) if !found.as_ref().is_some_and(is_live) => Unsaved::Changed(found),
+            _ => Unsaved::LockLost,
+        }
     }
 }

@@ -1,13 +1,24 @@
 //! Ending logins from outside a request.
 
-use futures_util::future::try_join_all;
+use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use handstamp_core::{
-    plan::{AppIntent, Fate, Intent},
-    rules::ending::{MAX_PASSES, is_due_for_all},
+    plan::{AppIntent, Caller, Fate, Intent},
+    rules::ending::{MAX_PASSES, PASSES_BEFORE_HALT, is_due_for_all},
 };
 
-use super::Manager;
+use super::{Manager, Progress, run::Outcome};
 use crate::{Absence, Error, Handle};
+
+/// How many endings are under way at a time. When this many have failed in a row, the store is taken to be down.
+const PARALLEL: usize = 256;
+
+/// What came of ending many records.
+#[derive(Default)]
+pub(super) struct Ended {
+    pub(super) sessions: u64,
+    pub(super) keys: u64,
+    pub(super) failure: Option<Error>,
+}
 
 impl Manager {
     /// Ends a login at once, with its sessions and its remember-me key. `handle` is the login's, or that of
@@ -26,56 +37,117 @@ impl Manager {
         Ok(outcome.ended_sessions + outcome.ended_keys > 0)
     }
 
-    /// Ends all of a user's sessions and remember-me keys, and returns the number of sessions ended.
+    /// Ends all of a user's sessions and remember-me keys, and returns the number of sessions ended. If the store
+    /// fails to end some, the others are ended before the error is returned.
     pub async fn end_sessions_of(&self, user: &str) -> Result<u64, Error> {
-        Ok(self
-            .carry_out(Intent::RevokeAll(user.into()))
-            .await?
-            .ended_sessions)
+        self.end_all(Some(user), &Progress::default()).await
     }
 
     /// Ends everyone's sessions and remember-me keys, and returns the number of sessions ended. It reads
     /// the whole store. A user who logs in with credentials while it runs may stay logged in.
     pub async fn end_every_session(&self) -> Result<u64, Error> {
+        self.end_all(None, &Progress::default()).await
+    }
+
+    /// Ends all of this user's logins, or everyone's.
+    #[doc(hidden)]
+    #[cfg(feature = "internal")]
+    pub async fn end_all_with(
+        &self,
+        user: Option<&str>,
+        progress: &Progress,
+    ) -> Result<u64, Error> {
+        self.end_all(user, progress).await
+    }
+
+    async fn end_all(&self, user: Option<&str>, progress: &Progress) -> Result<u64, Error> {
+        if let Some(user) = user {
+            let mut run = self.run(Caller::default(), self.now());
+            run.progress = Some(progress.clone());
+            let (outcome, result) = run.carry_out(Intent::RevokeAll(user.into())).await;
+            return result.map(|()| outcome.ended_sessions);
+        }
         // As for one user, the bar comes first, and a full store may have room for it afterwards.
         let bar = || self.carry_out(AppIntent::Bar(None).into());
         let is_barred = bar().await.is_ok();
-        let ended = self.end_stored_sessions().await?;
+        let ended = self.end_stored_sessions(progress).await;
         if !is_barred {
             bar().await?;
         }
-        Ok(ended)
+        ended.map(|()| progress.ended())
     }
 
-    async fn end_stored_sessions(&self) -> Result<u64, Error> {
+    async fn end_stored_sessions(&self, progress: &Progress) -> Result<(), Error> {
         let began = self.now();
-        let mut ended = 0;
+        let mut failure = None;
         for pass in 0..MAX_PASSES {
-            let mut pages = self.pages();
+            let (mut pages, left) = (self.pages(), progress.left());
             let mut found_any = false;
-            while let Some(mut page) = pages.next().await? {
-                page.retain(|(_, record)| {
-                    record
-                        .as_ref()
-                        .is_ok_and(|record| is_due_for_all(record, pass, began, self.at()))
-                });
-                found_any |= !page.is_empty();
-                for group in page.chunks(64) {
-                    let fate = Fate::Tombstone(Absence::Revoked);
-                    let endings = group
-                        .iter()
-                        .map(|(handle, _)| self.carry_out(Intent::End(*handle, fate)));
-                    let outcomes = try_join_all(endings).await?;
-                    ended += outcomes
-                        .iter()
-                        .map(|outcome| outcome.ended_sessions)
-                        .sum::<u64>();
-                }
+            while let Some(page) = pages.next().await? {
+                let due = |(handle, record): (_, Result<_, _>)| {
+                    let is_due = is_due_for_all(&record.ok()?, pass, began, self.at());
+                    (is_due && left.binary_search(&handle).is_err()).then_some(handle)
+                };
+                let due: Vec<_> = page.into_iter().filter_map(due).collect();
+                found_any |= !due.is_empty();
+                // Ending a whole login costs more, and stops one that keeps moving on to new sessions.
+                let intent = |handle| match pass < PASSES_BEFORE_HALT {
+                    true => Intent::End(handle, Fate::Tombstone(Absence::Revoked)),
+                    false => Intent::Revoke(handle, None),
+                };
+                failure = failure.or(self.end_each(due, intent, progress).await.failure);
             }
             if !found_any {
                 break;
             }
         }
-        Ok(ended)
+        failure.map_or(Ok(()), Err)
+    }
+
+    /// Carries out one ending for each of these records, many at a time, and goes on past a failure.
+    pub(super) async fn end_each(
+        &self,
+        handles: Vec<Handle>,
+        intent: impl Fn(Handle) -> Intent,
+        progress: &Progress,
+    ) -> Ended {
+        let (mut due, mut running) = (handles.into_iter(), FuturesUnordered::new());
+        let (mut ended, mut failures_in_a_row) = (Ended::default(), 0);
+        loop {
+            let room = PARALLEL.saturating_sub(running.len() + failures_in_a_row);
+            let start = |handle| self.end_one(handle, intent(handle));
+            running.extend(due.by_ref().take(room).map(start));
+            match running.next().await {
+                Some(Ok(outcome)) => {
+                    progress.note_ended(outcome.ended_sessions);
+                    ended.sessions += outcome.ended_sessions;
+                    ended.keys += outcome.ended_keys;
+                    failures_in_a_row = 0;
+                }
+                Some(Err((handle, error))) => {
+                    progress.note_left(handle);
+                    ended.failure.get_or_insert(error);
+                    failures_in_a_row += 1;
+                }
+                None => break,
+            }
+        }
+        due.for_each(|handle| progress.note_left(handle));
+        ended
+    }
+
+    fn end_one(
+        &self,
+        handle: Handle,
+        intent: Intent,
+    ) -> BoxFuture<'_, Result<Outcome, (Handle, Error)>> {
+        Box::pin(async move {
+            let mut run = self.run(Caller::default(), self.now());
+            let head = self.load_without_data(handle).await;
+            run.facts
+                .learn(handle, head.map_err(|error| (handle, error))?);
+            let (outcome, result) = run.carry_out(intent).await;
+            result.map(|()| outcome).map_err(|error| (handle, error))
+        })
     }
 }

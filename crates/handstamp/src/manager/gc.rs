@@ -18,23 +18,30 @@ impl Manager {
         self.sweep(self.now(), progress).await
     }
 
-    /// Spares records that expired less than one idle limit ago, so that a returning visitor can be told
-    /// why the session is gone.
+    /// Records that expired less than one idle limit ago stay, so that a returning visitor can be told why the session
+    /// is gone.
+    pub(super) fn spared_since(&self) -> Millis {
+        self.now().saturating_sub(self.timing().idle)
+    }
+
+    pub(super) async fn sweep_once(&self, before: Millis) -> Result<usize, Error> {
+        let swept = self
+            .call("sweep", |store| store.sweep(before, BATCH))
+            .await?;
+        metrics::counter!("handstamp_collected_total").increment(swept as u64);
+        Ok(swept)
+    }
+
     pub(crate) async fn collect_in_background(&self) {
         // A failure has been reported as an event, and the next round tries again.
-        let _ = self
-            .sweep(self.now().saturating_sub(self.timing().idle), |_| {})
-            .await;
+        let _ = self.sweep(self.spared_since(), |_| {}).await;
     }
 
     async fn sweep(&self, before: Millis, mut progress: impl FnMut(u64)) -> Result<u64, Error> {
         let mut total = 0;
         loop {
             let started = Instant::now();
-            let swept = self
-                .call("sweep", |store| store.sweep(before, BATCH))
-                .await?;
-            metrics::counter!("handstamp_collected_total").increment(swept as u64);
+            let swept = self.sweep_once(before).await?;
             total += swept as u64;
             progress(total);
             if swept < BATCH {

@@ -62,4 +62,10 @@ impl Manager {
     pub async fn look_after_garbage(&self) {
         self.collect_in_background().await;
     }
+
+    /// One batch of that, for a process that may not live to see a round.
+    pub async fn look_after_some_garbage(&self) {
+        // A failure has been reported as an event.
+        let _ = self.sweep_once(self.spared_since()).await;
+    }
 }

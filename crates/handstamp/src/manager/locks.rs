@@ -172,7 +172,7 @@ impl Lock {
         self.may_be_held = true;
         let call = || manager.call("lock", |store| store.lock(*handle, lease));
         // A full Redis refuses locks too, and a login may need this one.
-        let answer = manager.with_room(|| true, call).await?;
+        let answer = manager.with_room(true, call).await?;
         self.may_be_held = matches!(answer, Locked::Acquired(_));
         if manager.shared.passes_locks_on {
             self.source = Source::StoreAt(Instant::now());

@@ -10,6 +10,7 @@ mod incidents;
 mod listing;
 mod locks;
 mod pages;
+mod progress;
 mod queue;
 mod realm;
 mod records;
@@ -35,14 +36,20 @@ use handstamp_core::{
     time::{Millis, Moment, Timing},
 };
 pub(crate) use locks::{Attempt, Lock};
+#[cfg(feature = "internal")]
+pub use progress::Progress;
+#[cfg(not(feature = "internal"))]
+use progress::Progress;
 pub(crate) use run::Run;
 
-use crate::{BoxError, CookieOptions, Error, Event, clock::Clock, store::Store};
+use crate::{
+    BoxError, CookieOptions, Error, Event, background::Background, clock::Clock, store::Store,
+};
 
 /// A write is tried again only after another request's has succeeded, so only a faulty store gets this far.
 const MAX_ROUNDS: usize = 1024;
 
-type EventHook = Box<dyn Fn(&Event) + Send + Sync>;
+type EventHook = Arc<dyn Fn(&Event) + Send + Sync>;
 type RestoreHook = Box<dyn Fn(String) -> BoxFuture<'static, Result<bool, BoxError>> + Send + Sync>;
 
 /// Sessions on one store, under one configuration. Clones are cheap and share everything.
@@ -61,6 +68,12 @@ pub(crate) struct Shared {
     locks: queue::Table,
     /// Whether a lock can go from one request to the next without being freed in the store.
     passes_locks_on: bool,
+    background: Background,
+    /// The runtime that has opened it, on which the app's hook hears of what happens in the background.
+    opener: Option<tokio::runtime::Handle>,
+    /// In a process that serves one request at a time, until when that request makes no further call to a silent store.
+    silent_until: Option<AtomicU64>,
+    barren: room::Barren,
     /// Starts at a random number, so that no two processes meet.
     next_stamp: AtomicU64,
     on_event: Option<EventHook>,
@@ -115,8 +128,13 @@ impl Manager {
     pub(crate) fn emit(&self, event: Event, path: Option<&str>) {
         event.record(path);
 
-        if let Some(hook) = &self.shared.on_event {
-            hook(&event);
+        match (&self.shared.on_event, &self.shared.opener) {
+            (Some(hook), Some(runtime)) if Background::is_own_thread() => {
+                let hook = hook.clone();
+                runtime.spawn(async move { hook(&event) });
+            }
+            (Some(hook), _) => hook(&event),
+            (None, _) => {}
         }
     }
 }

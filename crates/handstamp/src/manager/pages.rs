@@ -4,7 +4,7 @@ use bytes::Bytes;
 use handstamp_core::{format::FormatError, realm, record::Record};
 
 use super::Manager;
-use crate::{Error, Handle};
+use crate::{Error, Handle, random};
 
 /// A walk over every record in the store.
 pub(super) struct Pages<'a> {
@@ -48,5 +48,14 @@ impl Manager {
             manager: self,
             next: Cursor::First,
         }
+    }
+
+    /// A walk from a random place to the end.
+    pub(super) fn pages_from_anywhere(&self) -> Result<Pages<'_>, Error> {
+        let cursor = (self.shared.store).cursor_at(u64::from_le_bytes(random::bytes()?));
+        Ok(Pages {
+            manager: self,
+            next: cursor.map_or(Cursor::First, Cursor::At),
+        })
     }
 }

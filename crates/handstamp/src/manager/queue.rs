@@ -72,16 +72,14 @@ impl Place {
 
     /// Frees the store's lock in the background, once the relay's writes are over, and then leaves the queue.
     pub(super) fn free_later(self, token: u64, relay: Option<Arc<Relay>>) {
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move {
-                if let Some(relay) = relay {
-                    // Those who made the writes are told of a failure.
-                    let _ = relay.saved(relay.made()).await;
-                }
-                self.manager.unlock(self.handle, token).await;
-                drop(self);
-            });
-        }
+        self.manager.shared.background.spawn(async move {
+            if let Some(relay) = relay {
+                // Those who made the writes are told of a failure.
+                let _ = relay.saved(relay.made()).await;
+            }
+            self.manager.unlock(self.handle, token).await;
+            drop(self);
+        });
     }
 }
 

@@ -1,6 +1,6 @@
 //! Reading and writing records: every store call passes here, for its timeout and its metrics.
 
-use std::{pin::Pin, task::Poll, time::Duration};
+use std::{pin::Pin, sync::atomic::Ordering::Relaxed, task::Poll, time::Duration};
 
 use bytes::Bytes;
 use handstamp_core::{
@@ -22,6 +22,9 @@ use crate::{
     Error, Event, Handle,
     store::{Lease, Listing, Owner, Store, StoreError, Stored, Updated, Write},
 };
+
+/// For how long one request, such as a script that runs for days, gives up on a store that has not answered.
+const SILENCE: Millis = 1000;
 
 /// What came of an update.
 pub(super) enum Written {
@@ -49,15 +52,19 @@ impl Manager {
     ) -> Result<T, Error> {
         // Reading the clock twice would cost more than a call to the memory store.
         let started = self.shared.is_timed.then(Instant::now);
-        let mut call = call(&*self.shared.store);
         let timeout = self.settings.limits.store_timeout;
+        if self.is_silent() {
+            return Err(StoreError::timeout(timeout).into());
+        }
+        let mut call = call(&*self.shared.store);
         // An answer that is ready at once needs no timer. A call that spins must not starve one.
         let mut timer = None;
         let result = std::future::poll_fn(|context| {
             if let Poll::Ready(result) = call.as_mut().poll(context) {
                 return Poll::Ready(result);
             }
-            let timer = timer.get_or_insert_with(|| Box::pin(unconstrained(sleep(timeout))));
+            let left = || timeout.saturating_sub(started.map_or(Duration::ZERO, |at| at.elapsed()));
+            let timer = timer.get_or_insert_with(|| Box::pin(unconstrained(sleep(left()))));
             (timer.as_mut().poll(context)).map(|()| Err(StoreError::timeout(timeout)))
         })
         .await;
@@ -66,6 +73,14 @@ impl Manager {
                 .record(started.elapsed());
         }
         result.map_err(|error| {
+            if let Some(until) = self
+                .shared
+                .silent_until
+                .as_ref()
+                .filter(|_| error.is_silence())
+            {
+                until.store(self.now() + SILENCE, Relaxed);
+            }
             self.emit(
                 Event::StoreError {
                     error: error.clone(),
@@ -74,6 +89,23 @@ impl Manager {
             );
             error.into()
         })
+    }
+
+    /// Whether this request has already waited for the store in vain. Its clean-up would then wait again, and again.
+    fn is_silent(&self) -> bool {
+        let until = self
+            .shared
+            .silent_until
+            .as_ref()
+            .map(|until| until.load(Relaxed));
+        until.is_some_and(|until| until != 0 && self.now() < until)
+    }
+
+    /// Gives the store another chance, since a new request has come.
+    pub(crate) fn end_silence(&self) {
+        if let Some(until) = &self.shared.silent_until {
+            until.store(0, Relaxed);
+        }
     }
 
     fn decode(&self, handle: Handle, head: &[u8]) -> Result<Record, FormatError> {
@@ -96,9 +128,18 @@ impl Manager {
         Ok(stored.map(|stored| self.entry(handle, stored)))
     }
 
+    /// A record whose data may be left out.
+    pub(super) async fn load_without_data(&self, handle: Handle) -> Result<Option<Entry>, Error> {
+        let stored = self.call("load", |store| store.load_head(handle)).await?;
+        Ok(stored.map(|stored| self.entry(handle, stored)))
+    }
+
     /// A record's head. One that cannot be read is an error.
     pub(crate) async fn load_head(&self, handle: Handle) -> Result<Option<Record>, Error> {
-        let record = self.load(handle).await?.map(|entry| entry.record);
+        let record = self
+            .load_without_data(handle)
+            .await?
+            .map(|entry| entry.record);
         record.transpose().map_err(Error::unreadable(handle))
     }
 
@@ -130,6 +171,7 @@ impl Manager {
         Write {
             revision: self.stamp(),
             head: record.encode(),
+            has_priority: has_priority(record, data.as_deref()),
             data,
             expires_at: retention.collectable,
             ttl: self.ttl(retention.expires),
@@ -170,9 +212,7 @@ impl Manager {
                 store.create(handle, write.clone(), listing)
             })
         };
-        let created = self
-            .with_room(|| has_priority(record, Some(&data)), create)
-            .await?;
+        let created = self.with_room(write.has_priority, create).await?;
         Ok(created.then_some(write.revision))
     }
 
@@ -228,10 +268,7 @@ impl Manager {
                 store.update(handle, expected, write.clone(), fence)
             })
         };
-        match self
-            .with_room(|| has_priority(record, data.map(|data| &data[..])), call)
-            .await?
-        {
+        match self.with_room(write.has_priority, call).await? {
             Updated::Done => Ok(Written::As(write.revision)),
             Updated::Conflict(stored) => Ok(Written::Overtaken(Some(self.entry(handle, stored)))),
             Updated::Missing => Ok(Written::Overtaken(None)),

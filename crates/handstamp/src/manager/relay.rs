@@ -45,7 +45,7 @@ struct Saving(Option<Arc<Relay>>);
 impl Drop for Saving {
     fn drop(&mut self) {
         if let Some(relay) = &self.0 {
-            let error = StoreError::new("the session store's task has stopped");
+            let error = StoreError::stopped();
             relay
                 .state
                 .send_modify(|state| state.failure = Some(Unsaved::Store(error)));
@@ -106,7 +106,7 @@ impl Relay {
             false
         });
         if is_idle {
-            tokio::spawn(save_all(Saving(Some(self.clone()))));
+            (self.manager.shared.background).spawn(save_all(Saving(Some(self.clone()))));
         }
     }
 

@@ -6,8 +6,8 @@ use handstamp_core::{
     incident::{Report, Summary},
     life::Absence,
     plan::{
-        Caller, Consent, Entry, Facts, Fence, Held, Intent, Need, Notice, Outgoing, Refusal, Step,
-        Then, Update,
+        Caller, Consent, Entry, Facts, Fate, Fence, Held, Intent, Need, Notice, Outgoing, Refusal,
+        Step, Then, Update,
     },
     record::Record,
     rules::{self, retention::Retention, write},
@@ -17,10 +17,12 @@ use handstamp_core::{
 use http::Uri;
 
 use super::{
-    Lock, MAX_ROUNDS, Manager,
+    Lock, MAX_ROUNDS, Manager, Progress,
     records::{Fenced, Written},
 };
 use crate::{Error, Event, Handle, random, store::StoreError};
+
+const ROUNDS_OF_A_TRY: usize = 6;
 
 /// One intent on its way, with the locks that it holds.
 pub(crate) struct Run {
@@ -34,6 +36,9 @@ pub(crate) struct Run {
     gate: Option<(Handle, Lock)>,
     /// They are emitted last, so that a hook which panics cannot stop sessions from being ended.
     alarms: Vec<Event>,
+    /// Who follows its endings, and the first of them that has failed.
+    pub(super) progress: Option<Progress>,
+    failure: Option<Box<Error>>,
     /// Whether it goes on when its client hangs up.
     is_detached: bool,
     outcome: Outcome,
@@ -56,8 +61,8 @@ pub(crate) struct Outcome {
 
 /// How far a plan's steps got.
 #[derive(PartialEq)]
-enum Progress {
-    Complete,
+enum Reached {
+    End,
     /// Another request changed a record first.
     Overtaken,
 }
@@ -72,6 +77,8 @@ impl Manager {
             locks: Vec::new(),
             gate: None,
             alarms: Vec::new(),
+            progress: None,
+            failure: None,
             is_detached: false,
             outcome: Outcome::default(),
         }
@@ -156,8 +163,16 @@ impl Run {
 
     /// Decides and acts until the intent is done. It stops early, and returns what is left, at a plan
     /// that must not be cancelled.
-    async fn follow(&mut self, mut intent: Intent) -> Result<Option<Intent>, Error> {
-        for _ in 0..MAX_ROUNDS {
+    fn follow(&mut self, intent: Intent) -> impl Future<Output = Result<Option<Intent>, Error>> {
+        self.follow_for(intent, MAX_ROUNDS)
+    }
+
+    async fn follow_for(
+        &mut self,
+        mut intent: Intent,
+        rounds: usize,
+    ) -> Result<Option<Intent>, Error> {
+        for _ in 0..rounds {
             self.facts.now = self.manager.now();
             let plan = match rules::decide(&intent, &self.facts) {
                 Ok(plan) => plan,
@@ -169,11 +184,11 @@ impl Run {
             if !self.is_detached && plan.must_finish() {
                 return Ok(Some(intent));
             }
-            if self.take_all(plan.steps).await? == Progress::Overtaken {
+            if self.take_all(plan.steps).await? == Reached::Overtaken {
                 continue;
             }
             match plan.then {
-                Then::Done => return Ok(None),
+                Then::Done => return self.failure.take().map_or(Ok(None), |error| Err(*error)),
                 Then::Refuse(refusal) => {
                     self.outcome.refusal = Some(refusal);
                     return Err(refusal.into());
@@ -217,7 +232,7 @@ impl Run {
         Ok(())
     }
 
-    async fn take_all(&mut self, steps: Vec<Step>) -> Result<Progress, Error> {
+    async fn take_all(&mut self, steps: Vec<Step>) -> Result<Reached, Error> {
         for step in steps {
             let outcome = &mut self.outcome;
             match step {
@@ -230,22 +245,22 @@ impl Run {
                 Step::CountKey => outcome.ended_keys += 1,
                 Step::Tell(notice) => self.tell(notice),
                 Step::Update(update) => {
-                    if self.update(update).await? == Progress::Overtaken {
-                        return Ok(Progress::Overtaken);
+                    if self.update(update).await? == Reached::Overtaken {
+                        return Ok(Reached::Overtaken);
                     }
                 }
                 step => {
-                    if self.take_rare(step).await? == Progress::Overtaken {
-                        return Ok(Progress::Overtaken);
+                    if self.take_rare(step).await? == Reached::Overtaken {
+                        return Ok(Reached::Overtaken);
                     }
                 }
             }
         }
-        Ok(Progress::Complete)
+        Ok(Reached::End)
     }
 
     /// The steps that most requests never take. They are boxed, since some hold further steps.
-    fn take_rare(&mut self, step: Step) -> BoxFuture<'_, Result<Progress, Error>> {
+    fn take_rare(&mut self, step: Step) -> BoxFuture<'_, Result<Reached, Error>> {
         Box::pin(async move {
             match step {
                 Step::Create(handle, record, data) => {
@@ -274,18 +289,31 @@ impl Run {
                     let handle = pointer.handle;
                     let Some(entry) = self.manager.point(*pointer).await? else {
                         self.facts.forget(handle);
-                        return Ok(Progress::Overtaken);
+                        return Ok(Reached::Overtaken);
                     };
                     self.facts.learn_change(handle, Some(entry));
                 }
                 Step::Delete(handle) => self.delete(handle).await?,
+                Step::Overwrite(handle, record) => {
+                    self.delete(handle).await?;
+                    return match self
+                        .take_rare(Step::Create(handle, record, Default::default()))
+                        .await
+                    {
+                        // Only the evidence is lost.
+                        Err(Error::Store(error)) if error.is_full() => Ok(Reached::End),
+                        Ok(_) if !self.facts.created.contains(&handle) => Ok(Reached::Overtaken),
+                        result => result,
+                    };
+                }
+                Step::EndEach(handles, fate) => self.end_each(handles, fate).await,
                 Step::Together(steps) => return self.take_together(steps).await,
                 Step::Run(intent) => {
                     self.facts.forget_lists();
                     self.follow(intent).await?;
                 }
-                Step::Try(intent) => match self.follow(intent).await {
-                    Err(Error::Store(error)) if error.is_full() => {}
+                Step::Try(intent) => match self.follow_for(intent, ROUNDS_OF_A_TRY).await {
+                    Err(Error::Store(error)) if !error.is_silence() => {}
                     result => drop(result?),
                 },
                 Step::SaveIncident(handle, report, sessions) => {
@@ -293,30 +321,30 @@ impl Run {
                 }
                 step => return self.take_all(vec![step]).await,
             }
-            Ok(Progress::Complete)
+            Ok(Reached::End)
         })
     }
 
-    async fn take_together(&mut self, steps: Vec<Step>) -> Result<Progress, Error> {
+    async fn take_together(&mut self, steps: Vec<Step>) -> Result<Reached, Error> {
         let before = self.facts.created.len();
         let creates = steps
             .iter()
             .filter(|step| matches!(step, Step::Create(..)))
             .count();
         let mut result = self.take_all(steps).await;
-        if matches!(result, Ok(Progress::Complete)) && self.facts.created.len() < before + creates {
+        if matches!(result, Ok(Reached::End)) && self.facts.created.len() < before + creates {
             result = Err(Error::Ended);
         }
-        if !matches!(result, Ok(Progress::Complete)) {
+        if !matches!(result, Ok(Reached::End)) {
             for handle in self.facts.created.split_off(before) {
                 let removed = self.delete(handle).await;
-                result = result.and_then(|progress| removed.map(|()| progress));
+                result = result.and_then(|reached| removed.map(|()| reached));
             }
         }
         result
     }
 
-    async fn update(&mut self, update: Update) -> Result<Progress, Error> {
+    async fn update(&mut self, update: Update) -> Result<Reached, Error> {
         let handle = update.handle;
         let lock = match update.fence {
             Fence::Lock => Some(self.fence.as_mut().ok_or(Error::LockLost)?),
@@ -347,7 +375,7 @@ impl Run {
                         data,
                     }),
                 );
-                Ok(Progress::Complete)
+                Ok(Reached::End)
             }
             Written::Overtaken(entry) => {
                 if let (Some(_), Ok(Some(known)), Some(found)) =
@@ -357,8 +385,23 @@ impl Run {
                     return Err(Error::LockLost);
                 }
                 self.facts.learn_change(handle, entry);
-                Ok(Progress::Overtaken)
+                self.facts.overtaken.push(handle);
+                Ok(Reached::Overtaken)
             }
+        }
+    }
+
+    async fn end_each(&mut self, handles: Vec<Handle>, fate: Fate) {
+        handles.iter().for_each(|&handle| self.facts.forget(handle));
+        let progress = self.progress.get_or_insert_default();
+        let ended = (self.manager)
+            .end_each(handles, |handle| Intent::End(handle, fate), progress)
+            .await;
+        self.outcome.ended_sessions += ended.sessions;
+        self.outcome.ended_keys += ended.keys;
+        if let Some(error) = ended.failure {
+            self.facts.failed.extend(progress.left());
+            self.failure.get_or_insert(error.into());
         }
     }
 

@@ -27,7 +27,7 @@ impl Manager {
         }
         let shared = Arc::downgrade(&self.shared);
         let settings = self.settings.clone();
-        tokio::spawn(async move {
+        self.shared.background.spawn(async move {
             loop {
                 tokio::time::sleep(pause).await;
                 let Some(shared) = shared.upgrade() else {

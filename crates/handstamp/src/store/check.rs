@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::{Lease, Listing, Locked, Options, Owner, Store, StoreError, StoreUrl, Updated, Write};
-use crate::Handle;
+use crate::{Handle, background::Background};
 
 /// A difference between clocks counts against grace.
 const MAX_SKEW: Duration = Duration::from_secs(5);
@@ -123,6 +123,7 @@ impl Trial {
         let expires = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + ttl;
         let write = |revision| Write {
             keeps_lock: None,
+            has_priority: true,
             revision,
             head: handstamp_core::record::Record::Pointer(None).encode(),
             data: Some("check".into()),
@@ -159,6 +160,7 @@ async fn inspect(url: &str, report: &mut Report) -> Result<(), StoreError> {
         timeout: TIMEOUT / 2,
         create: false,
         one_at_a_time: false,
+        background: Background::start()?,
     };
     match url.family() {
         #[cfg(feature = "sqlite")]

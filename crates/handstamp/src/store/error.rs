@@ -9,7 +9,14 @@ use crate::BoxError;
 pub struct StoreError {
     message: Arc<str>,
     cause: Option<Arc<dyn Error + Send + Sync>>,
-    is_full: bool,
+    kind: Kind,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Kind {
+    Other,
+    Full,
+    Silent,
 }
 
 impl StoreError {
@@ -18,7 +25,7 @@ impl StoreError {
         Self {
             message: message.into().into(),
             cause: None,
-            is_full: false,
+            kind: Kind::Other,
         }
     }
 
@@ -33,17 +40,33 @@ impl StoreError {
     /// Marks it as a refusal for lack of space.
     pub(crate) fn for_lack_of_space(self) -> Self {
         Self {
-            is_full: true,
+            kind: Kind::Full,
             ..self
         }
     }
 
+    /// Marks it as the lack of any answer in time.
+    pub(crate) fn for_silence(self) -> Self {
+        Self {
+            kind: Kind::Silent,
+            ..self
+        }
+    }
+
+    pub(crate) fn is_silence(&self) -> bool {
+        self.kind == Kind::Silent
+    }
+
+    pub(crate) fn stopped() -> Self {
+        Self::new("the session store's task has stopped")
+    }
+
     pub(crate) fn is_full(&self) -> bool {
-        self.is_full
+        self.kind == Kind::Full
     }
 
     pub(crate) fn timeout(after: std::time::Duration) -> Self {
-        Self::new(format!("the session store did not answer within {after:?}"))
+        Self::new(format!("the session store did not answer within {after:?}")).for_silence()
     }
 }
 

@@ -13,9 +13,10 @@ use tokio::time::Instant;
 
 use self::Field::{DataAt, ExpiresAt, HeldUntil, Holder, IsListed, Revision};
 use super::{
-    Lease, Listing, Locked, Owner, Page, Store, StoreError, Stored, Updated, Write, url::StoreUrl,
+    Lease, Listing, Locked, Options, Owner, Page, Store, StoreError, Stored, Updated, Write,
+    url::StoreUrl,
 };
-use crate::{Handle, by_handle::ByHandle};
+use crate::{Handle, background::Background, by_handle::ByHandle};
 
 const SHARDS: usize = 256;
 const DEFAULT_MAX_BYTES: usize = 256 << 20;
@@ -86,10 +87,12 @@ pub(super) struct Memory {
     max_bytes: usize,
     next_sweep: AtomicUsize,
     started: Instant,
+    /// Leases run on the clock of whoever extends them.
+    background: Background,
 }
 
 impl Memory {
-    pub(super) fn open(mut url: StoreUrl) -> Result<Self, StoreError> {
+    pub(super) fn open(mut url: StoreUrl, options: Options) -> Result<Self, StoreError> {
         let max_bytes = url.take_count("max_bytes")?.unwrap_or(DEFAULT_MAX_BYTES);
         url.finish("max_bytes")?;
         Ok(Self {
@@ -99,6 +102,7 @@ impl Memory {
             max_bytes,
             next_sweep: AtomicUsize::new(0),
             started: Instant::now(),
+            background: options.background,
         })
     }
 
@@ -107,7 +111,10 @@ impl Memory {
     }
 
     fn now(&self) -> Millis {
-        millis(self.started.elapsed())
+        millis(match self.background {
+            Background::Caller => self.started.elapsed(),
+            Background::OwnThread(_) => self.started.into_std().elapsed(),
+        })
     }
 
     /// Refuses rather than evicts: a flood of new sessions must not log anyone out.
@@ -263,6 +270,10 @@ impl Store for Memory {
             .into_iter()
             .filter_map(|key| Some((key, self.shard(key).get(&key)?.head())))
             .collect())
+    }
+
+    fn cursor_at(&self, random: u64) -> Option<Bytes> {
+        Some(vec![random as u8].into())
     }
 
     async fn scan(&self, cursor: Option<Bytes>) -> Result<Page, StoreError> {

@@ -1,12 +1,16 @@
 //! Where records are kept. Apps choose a store by URL; this module is for those who write one.
 
 #[cfg(any(feature = "sqlite", feature = "redis", feature = "postgres"))]
+mod backend;
+#[cfg(any(feature = "sqlite", feature = "redis", feature = "postgres"))]
 mod batch;
 mod built_in;
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub mod check;
 mod error;
+#[cfg(any(feature = "sqlite", feature = "redis", feature = "postgres"))]
+mod lane;
 mod memory;
 #[cfg(feature = "postgres")]
 mod postgres;
@@ -21,6 +25,9 @@ mod url;
 use std::{sync::Arc, time::Duration};
 
 pub use async_trait::async_trait;
+#[cfg(feature = "internal")]
+#[doc(hidden)]
+pub use built_in::BuiltIn;
 pub use bytes::Bytes;
 pub use error::StoreError;
 pub(crate) use realm::InRealm;
@@ -31,7 +38,7 @@ pub use types::{Lease, Listing, Locked, Owner, Page, Stored, Updated, Write};
 pub use self::url::StoreUrl;
 #[cfg(not(feature = "internal"))]
 pub(crate) use self::url::StoreUrl;
-use crate::Handle;
+use crate::{Handle, background::Background};
 
 /// Atomic steps on opaque records. A store holds no rule, and never reads a head or data.
 ///
@@ -98,6 +105,18 @@ pub trait Store: Send + Sync + 'static {
     /// them. A store whose records expire by themselves returns 0.
     async fn sweep(&self, before: u64, limit: usize) -> Result<usize, StoreError>;
 
+    /// Reads a record for the sake of its head and revision. Its data may be left out.
+    #[doc(hidden)]
+    async fn load_head(&self, key: Handle) -> Result<Option<Stored>, StoreError> {
+        self.load(key).await
+    }
+
+    /// A cursor at a random place, for a scan that takes a sample and may miss records.
+    #[doc(hidden)]
+    fn cursor_at(&self, _random: u64) -> Option<Bytes> {
+        None
+    }
+
     #[doc(hidden)]
     fn as_built_in(&self) -> Option<&dyn built_in::BuiltIn> {
         None
@@ -113,6 +132,7 @@ pub(crate) struct Options {
     pub(crate) create: bool,
     /// Whether the process serves one request at a time, so that batching gains nothing.
     pub(crate) one_at_a_time: bool,
+    pub(crate) background: Background,
 }
 
 /// The app's choice of cryptography for TLS, or else ring.
@@ -128,37 +148,42 @@ fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
 
 /// Opens the store that a URL names.
 pub(crate) async fn open(url: StoreUrl, options: Options) -> Result<Arc<dyn Store>, StoreError> {
-    let feature = match url.family() {
-        "memory" if options.create => return Ok(Arc::new(memory::Memory::open(url)?)),
+    let opening = connect(url, options);
+    if !options.one_at_a_time {
+        return opening.await;
+    }
+    // There a request is waiting for it.
+    let opened = tokio::time::timeout(options.timeout, opening).await;
+    opened.unwrap_or_else(|_| Err(StoreError::timeout(options.timeout)))
+}
+
+async fn connect(url: StoreUrl, options: Options) -> Result<Arc<dyn Store>, StoreError> {
+    Ok(match url.family() {
+        "memory" if options.create => Arc::new(memory::Memory::open(url, options)?),
         "memory" => {
             return Err(StoreError::new(
                 "a memory store can be reached only by its own process",
             ));
         }
         #[cfg(feature = "sqlite")]
-        "sqlite" => {
-            return Ok(Arc::new(batch::Batched::new(
-                sqlite::open(url, options).await?,
-                options,
-            )));
-        }
+        "sqlite" => Arc::new(batch::Batched::new(
+            sqlite::open(url, options).await?,
+            options,
+        )),
         #[cfg(feature = "redis")]
-        "redis" => {
-            return Ok(Arc::new(batch::Batched::new(
-                redis::open(url, options).await?,
-                options,
-            )));
-        }
+        "redis" => Arc::new(batch::Batched::new(
+            redis::open(url, options).await?,
+            options,
+        )),
         #[cfg(feature = "postgres")]
-        "postgres" => {
-            return Ok(Arc::new(batch::Batched::new(
-                postgres::open(url, options).await?,
-                options,
+        "postgres" => Arc::new(batch::Batched::new(
+            postgres::open(url, options).await?,
+            options,
+        )),
+        feature => {
+            return Err(StoreError::new(format!(
+                "this store needs Handstamp's Cargo feature `{feature}`"
             )));
         }
-        feature => feature,
-    };
-    Err(StoreError::new(format!(
-        "this store needs Handstamp's Cargo feature `{feature}`"
-    )))
+    })
 }

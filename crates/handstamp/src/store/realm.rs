@@ -48,6 +48,15 @@ impl Store for InRealm {
         Ok(stored.map(|stored| self.unmarked(stored)))
     }
 
+    async fn load_head(&self, key: Handle) -> Result<Option<Stored>, StoreError> {
+        let stored = self.store.load_head(self.realm.key(key)).await?;
+        Ok(stored.map(|stored| self.unmarked(stored)))
+    }
+
+    fn cursor_at(&self, random: u64) -> Option<Bytes> {
+        self.store.cursor_at(random)
+    }
+
     async fn lock(&self, key: Handle, lease: Lease) -> Result<Locked, StoreError> {
         Ok(match self.store.lock(self.realm.key(key), lease).await? {
             Locked::Acquired(stored) => Locked::Acquired(self.unmarked(stored)),

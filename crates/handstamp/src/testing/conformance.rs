@@ -53,6 +53,7 @@ fn write(head: &[u8], data: Option<&[u8]>) -> Write {
     let data = data.map(Bytes::copy_from_slice);
     Write {
         keeps_lock: None,
+        has_priority: false,
         revision: number(),
         head,
         data,

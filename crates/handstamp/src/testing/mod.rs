@@ -13,6 +13,7 @@ pub use conformance::conformance;
 pub use crate::clock::manual::ManualClock;
 use crate::{
     ManagerBuilder,
+    background::Background,
     clock::Clock,
     store::{self, Store, StoreError},
 };
@@ -33,6 +34,7 @@ pub async fn open_store(url: &str) -> Result<Arc<dyn Store>, StoreError> {
             timeout: Duration::from_secs(10),
             create: true,
             one_at_a_time: false,
+            background: Background::start()?,
         },
     )
     .await

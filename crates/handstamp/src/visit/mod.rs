@@ -182,6 +182,7 @@ impl Manager {
     }
 
     pub(crate) fn visit_of(&self, request: Request) -> Visit {
+        self.end_silence();
         Visit(Arc::new(Inner {
             manager: self.clone(),
             check: check(&self.settings, &request),

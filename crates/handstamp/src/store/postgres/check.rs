@@ -5,7 +5,8 @@ use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 use super::{Postgres, column, migrate, tls::Mode};
 use crate::store::{
     Options, StoreError,
-    batch::{Batched, unexpected},
+    backend::unexpected,
+    batch::Batched,
     check::{Level, Report, Trial},
     url::StoreUrl,
 };
@@ -73,7 +74,7 @@ pub(in crate::store) async fn check(
                 "turn on fsync and synchronous_commit",
             );
         }
-        [_, _, ""] => report.fine(
+        [_, "local", _] | [_, _, ""] => report.fine(
             "durability",
             "commits reach the disk; a failover can lose the last ones",
         ),

@@ -144,16 +144,28 @@ impl Host {
                 .as_ref()
                 .filter(|_| config.get_password().is_none())
             {
-                let name = if route == tls::Route::Socket {
-                    "localhost"
-                } else {
-                    name
-                };
-                if let Some(password) = passfile::find(file, name, port, &config) {
+                // libpq calls the default folder `localhost`. Its line serves other folders too, if they have none.
+                let own =
+                    Some(name).filter(|&name| route != tls::Route::Socket || Some(name) != sockets);
+                let mut names = own
+                    .into_iter()
+                    .chain((route == tls::Route::Socket).then_some("localhost"));
+                if let Some(password) =
+                    names.find_map(|name| passfile::find(file, name, port, &config))
+                {
                     config.password(password);
                 }
             }
             let mode = tls.mode(route)?;
+            if let Some(list) =
+                in_home(".postgresql/root.crl", options).filter(|_| tls.has_own_authority(mode))
+            {
+                return Err(StoreError::new(format!(
+                    "{} lists revoked certificates, which Handstamp cannot check; to connect without that check, \
+                     run the app with another HOME",
+                    list.display()
+                )));
+            }
             config.ssl_mode(mode.for_driver());
             Ok(Self {
                 place: format!("{name}:{port}"),

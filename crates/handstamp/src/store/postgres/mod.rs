@@ -27,7 +27,7 @@ pub(super) use self::check::check;
 use self::pool::Pool;
 use super::{
     Options, Owner, Page, StoreError, Stored,
-    batch::{Backend, Outcome, Steps, unexpected},
+    backend::{Backend, Extent, Outcome, Steps, unexpected},
     url::{StoreUrl, bad},
 };
 use crate::Handle;
@@ -74,11 +74,14 @@ impl From<Failure> for StoreError {
 pub(super) async fn open(url: StoreUrl, options: Options) -> Result<Postgres, StoreError> {
     let postgres = Postgres::new(url, options)?;
     // Servers that start at the same time take turns at migrating, so this may take longer than a usual call.
-    let patience = options.timeout * if options.one_at_a_time { 1 } else { 5 };
-    let migration = migrate::run(&postgres.pool, &postgres.schema, options.create);
-    let migrated = tokio::time::timeout(patience, migration).await;
-    migrated.map_err(|_| StoreError::timeout(patience))??;
-    Ok(postgres)
+    let patience = options.timeout * 5;
+    let migrate = async move {
+        let migration = migrate::run(&postgres.pool, &postgres.schema, options.create);
+        let migrated = tokio::time::timeout(patience, migration).await;
+        migrated.map_err(|_| StoreError::timeout(patience))??;
+        Ok(postgres)
+    };
+    options.background.call(migrate).await
 }
 
 fn column<'a, T: FromSql<'a>>(row: &'a Row, index: usize) -> Result<T, StoreError> {
@@ -194,11 +197,19 @@ impl Postgres {
 
 #[async_trait]
 impl Backend for Postgres {
-    async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
+    async fn read(&self, keys: Vec<Handle>, extent: Extent) -> Result<Vec<Outcome>, StoreError> {
         let wanted: Vec<&[u8]> = keys.iter().map(|key| &key.as_bytes()[..]).collect();
         // A subquery for each key keeps the planner from choosing a scan of the whole table.
-        let sql = "SELECT r.* FROM unnest($1) k, LATERAL (SELECT key, revision, head, data
-                   FROM {schema}.handstamp_records WHERE key = k LIMIT 1) r";
+        let sql = match extent {
+            Extent::Whole => {
+                "SELECT r.* FROM unnest($1) k, LATERAL (SELECT key, revision, head, data
+                   FROM {schema}.handstamp_records WHERE key = k LIMIT 1) r"
+            }
+            Extent::Head => {
+                "SELECT r.* FROM unnest($1) k, LATERAL (SELECT key, revision, head, ''::bytea
+                   FROM {schema}.handstamp_records WHERE key = k LIMIT 1) r"
+            }
+        };
         let rows = self.query(sql, &[(&wanted, Type::BYTEA_ARRAY)]).await?;
         let found = rows.iter().map(|row| Ok((key(row)?, stored(row)?)));
         let found = found.collect::<Result<HashMap<_, _>, StoreError>>()?;

@@ -13,7 +13,7 @@ use crate::{
     Handle,
     store::{
         Owner, StoreError, Write,
-        batch::{Outcome, Step, Steps, unexpected},
+        backend::{Outcome, Step, Steps, unexpected},
     },
 };
 
@@ -43,7 +43,7 @@ impl<'a> Columns<'a> {
             Step::Lock(lease) => (b'l', Some(lease.token), millis(lease.duration), 0, None),
             Step::Extend(lease) => (b'e', Some(lease.token), millis(lease.duration), 0, None),
             Step::Unlock(token) => (b'u', Some(*token), 0, 0, None),
-            Step::Load => (b'u', None, 0, 0, None),
+            Step::Load(_) => (b'u', None, 0, 0, None),
             Step::Delete => (b'd', None, 0, 0, None),
             Step::Create(write, _) => (b'c', None, write.expires_at, 0, Some(write)),
             Step::Update {

@@ -143,6 +143,11 @@ impl Settings {
         self.roots.as_deref().filter(|&path| path != "system")
     }
 
+    /// Whether a certificate is checked against a file of authorities. Only then does libpq read its list of revoked ones.
+    pub(super) fn has_own_authority(&self, mode: Mode) -> bool {
+        mode >= Mode::VerifyCa && self.own_roots().is_some()
+    }
+
     pub(super) fn mode(&self, route: Route) -> Result<Mode, StoreError> {
         let mode = match self.mode.as_deref() {
             // libpq's default, `prefer`, would let anyone on the way read the sessions.

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     net::{IpAddr, SocketAddr},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use futures_util::future::select_ok;
@@ -28,7 +28,27 @@ pub(super) enum Connection {
     /// One that reaches only the nodes that it began with, by [`Detours`].
     FixedCluster(ClusterConnection),
     /// For a process that has nothing else to do meanwhile, and so is spared the runtime.
-    Blocking(Arc<Mutex<redis::Connection>>),
+    Blocking(Arc<Mutex<Blocking>>),
+}
+
+pub(super) struct Blocking {
+    connection: redis::Connection,
+    /// The timeout that its socket has.
+    patience: Duration,
+}
+
+impl Blocking {
+    /// Sends a command. The time that has gone into getting this connection counts against its deadline.
+    pub(super) fn ask(&mut self, command: &redis::Cmd, deadline: Instant) -> RedisResult<Value> {
+        let left =
+            (deadline.saturating_duration_since(Instant::now())).max(Duration::from_millis(1));
+        if left.abs_diff(self.patience) > left / 16 {
+            self.connection.set_read_timeout(Some(left))?;
+            self.connection.set_write_timeout(Some(left))?;
+            self.patience = left;
+        }
+        redis::ConnectionLike::req_command(&mut self.connection, command)
+    }
 }
 
 /// Sentinels and clusters announce addresses, where certificates have names. The driver is then given
@@ -135,10 +155,16 @@ impl Target {
                 .await
                 .map(Connection::Single);
         }
-        let connection = client.get_connection_with_timeout(options.timeout)?;
-        connection.set_read_timeout(Some(options.timeout))?;
-        connection.set_write_timeout(Some(options.timeout))?;
-        Ok(Connection::Blocking(Arc::new(Mutex::new(connection))))
+        // The driver gives each part of this a timeout of its own, and the host's name none. So the caller must be free to give up.
+        let connect = move || client.get_connection_with_timeout(options.timeout);
+        let connection = tokio::task::spawn_blocking(connect)
+            .await
+            .map_err(std::io::Error::other)??;
+        let patience = Duration::ZERO;
+        Ok(Connection::Blocking(Arc::new(Mutex::new(Blocking {
+            connection,
+            patience,
+        }))))
     }
 
     async fn ask_sentinel(

@@ -4,11 +4,22 @@ local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local index = KEYS[1]
 
+-- See steps.lua.
+local function text(number)
+  return string.format('%.0f', number)
+end
+
 if ARGV[1] == 'add' then
-  redis.call('ZREMRANGEBYSCORE', index, '-inf', now)
-  redis.call('ZADD', index, now + ARGV[3], ARGV[2] .. struct.pack('>d', now))
+  redis.call('ZREMRANGEBYSCORE', index, '-inf', text(now))
+  redis.call('ZADD', index, text(now + ARGV[3]), ARGV[2] .. struct.pack('>d', now))
   if redis.call('PTTL', index) < tonumber(ARGV[3]) then
     redis.call('PEXPIRE', index, ARGV[3])
+  end
+  -- An index that nobody reads would keep members whose records are gone. So the caller is given a few to look up.
+  local size = redis.pcall('ZCARD', index)
+  if type(size) == 'number' and size > 64 then
+    local first = struct.unpack('>I4', ARGV[2]) % size
+    return redis.call('ZRANGE', index, text(first), text(first + 3))
   end
 else
   -- These have no record. A young one may be about to get it, so it stays.
@@ -18,4 +29,4 @@ else
     end
   end
 end
-return 0
+return {}

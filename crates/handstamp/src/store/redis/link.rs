@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     hash::{DefaultHasher, Hash, Hasher},
     sync::Arc,
+    time::Instant,
 };
 
 use parking_lot::Mutex;
@@ -134,23 +135,22 @@ impl Link {
 
     /// Sends a command, a second time if the connection was dead. Every command here bears that.
     pub(super) async fn send(&self, command: &Cmd, node: Node) -> RedisResult<Value> {
-        match self.send_once(command, node).await {
+        let deadline = Instant::now() + self.options.timeout;
+        match self.send_once(command, node, deadline).await {
             Err(error) if needs_reconnect(&error) && !error.is_timeout() => {
-                rarely(|| self.send_once(command, node)).await
+                rarely(|| self.send_once(command, node, deadline)).await
             }
             result => result,
         }
     }
 
-    async fn send_once(&self, command: &Cmd, node: Node) -> RedisResult<Value> {
+    async fn send_once(&self, command: &Cmd, node: Node, deadline: Instant) -> RedisResult<Value> {
         let connection = self.connection().await?;
         let link = (*connection).clone();
         let mut doubt = Doubt(self, Some(connection));
         let result = match link {
             Connection::Single(mut single) => single.req_packed_command(command).await,
-            Connection::Blocking(blocking) => {
-                redis::ConnectionLike::req_command(&mut *blocking.lock(), command)
-            }
+            Connection::Blocking(blocking) => blocking.lock().ask(command, deadline),
             // The cluster client follows slots and mends its own connections.
             Connection::Cluster(cluster) => {
                 doubt.1 = None;

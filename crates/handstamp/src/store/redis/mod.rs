@@ -15,7 +15,7 @@ use std::sync::{
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use handstamp_core::time::millis;
 use redis::{Cmd, ErrorKind, Script, ServerErrorKind, Value};
 
@@ -28,9 +28,15 @@ use self::{
 };
 use super::{
     Listing, Owner, Page, StoreError,
-    batch::{Backend, Outcome, Step, Steps, unexpected},
+    backend::{Backend, Extent, Flow, Outcome, Step, Steps, unexpected},
 };
 use crate::Handle;
+
+/// How many heads are asked for in one command, and how many may be under way.
+const HEADS_AT_ONCE: usize = 256;
+const HEADS_UNDER_WAY: usize = 8192;
+/// The layout in the cursor of a scan that may miss records.
+const ANY_LAYOUT: [u8; 8] = [255; 8];
 
 /// A script's source and its hash.
 struct Lua(&'static str, LazyLock<Script>);
@@ -38,6 +44,10 @@ struct Lua(&'static str, LazyLock<Script>);
 static STEPS: Lua = Lua(
     include_str!("steps.lua"),
     LazyLock::new(|| Script::new(include_str!("steps.lua"))),
+);
+static HEADS: Lua = Lua(
+    include_str!("heads.lua"),
+    LazyLock::new(|| Script::new(include_str!("heads.lua"))),
 );
 static INDEX: Lua = Lua(
     include_str!("index.lua"),
@@ -62,9 +72,12 @@ fn failed(cause: redis::RedisError) -> StoreError {
     // Within a script, older servers wrap the code in a message of their own.
     let is_full =
         cause.code() == Some("OOM") || cause.detail().is_some_and(|text| text.contains("OOM "));
+    let is_silent = cause.is_timeout();
     let error = StoreError::caused_by("Redis failed", cause);
     if is_full {
         error.for_lack_of_space()
+    } else if is_silent {
+        error.for_silence()
     } else {
         error
     }
@@ -94,11 +107,24 @@ impl Redis {
         learns
     }
 
-    async fn read_together(&self, keys: &[Handle]) -> Result<Vec<Outcome>, StoreError> {
-        let mut command = redis::cmd("MGET");
-        for &key in keys {
-            command.arg(&self.record(key)[..]);
+    async fn read_together(
+        &self,
+        keys: &[Handle],
+        extent: Extent,
+    ) -> Result<Vec<Outcome>, StoreError> {
+        let names = |command: &mut Cmd| {
+            for &key in keys {
+                command.arg(&self.record(key)[..]);
+            }
+        };
+        if extent == Extent::Head {
+            return outcomes(
+                self.eval(&HEADS, |command| names(command.arg(keys.len())))
+                    .await?,
+            );
         }
+        let mut command = redis::cmd("MGET");
+        names(&mut command);
         outcomes(self.link.send(&command, None).await.map_err(failed)?)
     }
 
@@ -149,81 +175,12 @@ impl Redis {
         }
     }
 
-    /// The heads of these keys, `None` where there is no record.
-    async fn heads(&self, keys: &[Handle]) -> Result<Vec<Option<Bytes>>, StoreError> {
-        let mut heads = Vec::new();
-        for chunk in keys.chunks(128) {
-            // A cluster gets one command a key, as a moving slot may refuse several.
-            let groups = chunk.chunks(if self.takes_keys_alone() {
-                1
-            } else {
-                chunk.len()
-            });
-            let outcomes = try_join_all(groups.map(|group| self.read(group.to_vec()))).await?;
-            heads.extend(outcomes.into_iter().flatten().map(|outcome| match outcome {
-                Outcome::Record(stored) => Some(Bytes::copy_from_slice(&stored.head)),
-                _ => None,
-            }));
-        }
-        if heads.len() == keys.len() {
-            Ok(heads)
-        } else {
-            Err(unexpected())
-        }
-    }
-}
-
-#[async_trait]
-impl Backend for Redis {
-    async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
-        let result = self.read_together(&keys).await;
-        if !self.learns_of_shards(keys.len(), &result) {
-            return result;
-        }
-        let alone = Box::pin(try_join_all(
-            keys.chunks(1).map(|key| self.read_together(key)),
-        ));
-        Ok(alone.await?.into_iter().flatten().collect())
-    }
-
-    async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {
-        let result = self.write_together(&steps).await;
-        if !self.learns_of_shards(steps.len(), &result) {
-            return result;
-        }
-        let mut all = Vec::new();
-        for step in steps.chunks(1) {
-            all.extend(Box::pin(self.write_together(step)).await?);
-        }
-        Ok(all)
-    }
-
-    fn batches(&self, _: &Step) -> bool {
-        !self.takes_keys_alone()
-    }
-
-    /// Commands on one connection keep their order, so the server can work while the app does.
-    fn pipelines(&self) -> bool {
-        true
-    }
-
-    async fn enlist(&self, key: Handle, listing: Listing) -> Result<(), StoreError> {
-        let arguments = |command: &mut Cmd| {
-            command.arg(1).arg(self.index(listing.owner)).arg("add");
-            command
-                .arg(&key.as_bytes()[..])
-                .arg(millis(listing.ttl).max(1));
-        };
-        self.eval(&INDEX, arguments).await.map(drop)
-    }
-
-    async fn list(&self, owner: Owner) -> Result<Vec<(Handle, Bytes)>, StoreError> {
-        let index = self.index(owner);
-        let members = self
-            .link
-            .send(redis::cmd("ZRANGE").arg(&index).arg(0).arg(-1), None)
-            .await;
-        let mut members = strings(members.map_err(failed)?)?;
+    /// The heads of these members of an index. Those without a record are taken off it.
+    async fn look_up(
+        &self,
+        index: &str,
+        mut members: Vec<Vec<u8>>,
+    ) -> Result<Vec<(Handle, Bytes)>, StoreError> {
         members.sort();
         let key = |member: &Vec<u8>| {
             Handle::from_bytes(member.first_chunk().copied().unwrap_or_default())
@@ -241,11 +198,108 @@ impl Backend for Redis {
         found.dedup_by_key(|(key, _)| *key);
         if !gone.is_empty() {
             let arguments = |command: &mut Cmd| {
-                command.arg(1).arg(&index).arg("drop").arg(&gone);
+                command.arg(1).arg(index).arg("drop").arg(&gone);
             };
             self.eval(&INDEX, arguments).await?;
         }
         Ok(found)
+    }
+
+    /// The heads of these keys, `None` where there is no record.
+    async fn heads(&self, keys: &[Handle]) -> Result<Vec<Option<Bytes>>, StoreError> {
+        // A cluster gets one command a key, as a moving slot may refuse several.
+        let (size, under_way) = match self.takes_keys_alone() {
+            true => (1, HEADS_UNDER_WAY / 8),
+            false => (HEADS_AT_ONCE, HEADS_UNDER_WAY / HEADS_AT_ONCE),
+        };
+        let groups: Vec<_> = keys.chunks(size).map(<[_]>::to_vec).collect();
+        let reads = stream::iter(groups).map(|group| self.read(group, Extent::Head));
+        let outcomes: Vec<_> = reads.buffered(under_way).try_concat().await?;
+        let head = |outcome| match outcome {
+            Outcome::Record(stored) => Some(stored.head),
+            _ => None,
+        };
+        let heads: Vec<_> = outcomes.into_iter().map(head).collect();
+        if heads.len() == keys.len() {
+            Ok(heads)
+        } else {
+            Err(unexpected())
+        }
+    }
+}
+
+#[async_trait]
+impl Backend for Redis {
+    async fn read(&self, keys: Vec<Handle>, extent: Extent) -> Result<Vec<Outcome>, StoreError> {
+        let result = self.read_together(&keys, extent).await;
+        if !self.learns_of_shards(keys.len(), &result) {
+            return result;
+        }
+        let alone = Box::pin(try_join_all(
+            keys.chunks(1).map(|key| self.read_together(key, extent)),
+        ));
+        Ok(alone.await?.into_iter().flatten().collect())
+    }
+
+    async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {
+        let result = self.write_together(&steps).await;
+        if !self.learns_of_shards(steps.len(), &result) {
+            return result;
+        }
+        let mut all = Vec::new();
+        for step in steps.chunks(1) {
+            all.extend(Box::pin(self.write_together(step)).await?);
+        }
+        Ok(all)
+    }
+
+    /// Commands on one connection keep their order, so the server can work while the app does.
+    fn flow(&self, _: &Step) -> Flow {
+        match self.takes_keys_alone() {
+            true => Flow::Alone,
+            false => Flow::Pipelined,
+        }
+    }
+
+    fn lists_apart(&self) -> bool {
+        true
+    }
+
+    fn cursor_at(&self, random: u64) -> Option<Bytes> {
+        let (node, position) = ((random >> 48) as u16, random as u32);
+        Some(
+            [
+                &ANY_LAYOUT[..],
+                &node.to_be_bytes(),
+                position.to_string().as_bytes(),
+            ]
+            .concat()
+            .into(),
+        )
+    }
+
+    async fn enlist(&self, key: Handle, listing: Listing) -> Result<(), StoreError> {
+        let arguments = |command: &mut Cmd| {
+            command.arg(1).arg(self.index(listing.owner)).arg("add");
+            command
+                .arg(&key.as_bytes()[..])
+                .arg(millis(listing.ttl).max(1));
+        };
+        let sample = strings(self.eval(&INDEX, arguments).await?)?;
+        if !sample.is_empty() {
+            self.look_up(&self.index(listing.owner), sample).await?;
+        }
+        Ok(())
+    }
+
+    async fn list(&self, owner: Owner) -> Result<Vec<(Handle, Bytes)>, StoreError> {
+        let index = self.index(owner);
+        let members = self
+            .link
+            .send(redis::cmd("ZRANGE").arg(&index).arg(0).arg(-1), None)
+            .await;
+        let members = strings(members.map_err(failed)?)?;
+        self.look_up(&index, members).await
     }
 
     async fn scan(&self, cursor: Option<Bytes>) -> Result<Page, StoreError> {
@@ -261,6 +315,10 @@ impl Backend for Redis {
         let (&index, position) = rest.split_first_chunk().ok_or_else(unexpected)?;
         let index = u16::from_be_bytes(index);
         let nodes = self.link.primaries().await.map_err(failed)?;
+        let index = match *layout {
+            ANY_LAYOUT => index % nodes.len().max(1) as u16,
+            _ => index,
+        };
         let &node = nodes.get(usize::from(index)).ok_or_else(slots_moved)?;
         let start = format!("{}r:", self.prefix);
         let mut command = redis::cmd("SCAN");
@@ -290,6 +348,7 @@ impl Backend for Redis {
         let next = (usize::from(index) < nodes.len())
             .then(|| [layout, &index.to_be_bytes()[..], &position].concat());
         if next.is_none()
+            && *layout != ANY_LAYOUT
             && self.link.layout().await.map_err(failed)? != Some(u64::from_be_bytes(*layout))
         {
             return Err(slots_moved());

@@ -10,13 +10,13 @@ use crate::{
     Handle,
     store::{
         Options, StoreError,
-        batch::{Step, unexpected},
+        backend::{Step, unexpected},
         url::{StoreUrl, bad},
     },
 };
 
 /// What a Redis user needs, beside its keys.
-pub(super) const RIGHTS: &str = "+eval +evalsha +time +mget +set +setrange +del +pttl +pexpire +zadd +zrange +zrem \
+pub(super) const RIGHTS: &str = "+eval +evalsha +time +mget +getrange +set +setrange +del +pttl +pexpire +zadd +zcard +zrange +zrem \
                                  +zremrangebyscore +scan +select +info +role +ping +readonly +asking +cluster|slots +cluster|nodes";
 pub(super) const EVICTION: &str = "Redis may evict a user's index and leave their sessions alive, unlisted and out of reach \
                                    of \"end all\"; set maxmemory-policy to noeviction";
@@ -175,6 +175,15 @@ impl Redis {
 }
 
 pub(in crate::store) async fn open(url: StoreUrl, options: Options) -> Result<Redis, StoreError> {
+    let (redis, policy) = options.background.call(prepare(url, options)).await?;
+    if let Some(policy) = policy {
+        tracing::warn!(policy, "{EVICTION}");
+    }
+    Ok(redis)
+}
+
+/// Also returns the policy by which it evicts keys, if any.
+async fn prepare(url: StoreUrl, options: Options) -> Result<(Redis, Option<String>), StoreError> {
     let redis = Redis::reach(url, options).await?;
     let target = &redis.link.target;
     if options.create {
@@ -192,10 +201,6 @@ pub(in crate::store) async fn open(url: StoreUrl, options: Options) -> Result<Re
             redis.prefix
         )));
     }
-    if let Ok(Ok(Some(policy))) =
-        tokio::time::timeout(options.timeout, redis.eviction_policy()).await
-    {
-        tracing::warn!(policy, "{EVICTION}");
-    }
-    Ok(redis)
+    let policy = tokio::time::timeout(options.timeout, redis.eviction_policy()).await;
+    Ok((redis, policy.ok().and_then(Result::ok).flatten()))
 }

@@ -2,30 +2,47 @@
 --   op (1 byte) | token (8) | milliseconds (8) | expected revision (8) | the record to write, if any.
 -- A record is: layout (1) | revision (8) | holder (8) | held until (8) | head's length (4) | head | data.
 -- The lock is inside the record, so that a step needs one key and goes on working while its slot moves.
+-- Commands get their numbers as text, since Redis 7.2.0 to 7.2.4 would write a round one as 4e+8.
 local DONE, REFUSED, MISSING, FULL = 0, 1, 2, 3
 local FREE = '\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0'
-local call, sub, unpack_from = redis.call, string.sub, struct.unpack
+local call, sub, format, unpack_from = redis.call, string.sub, string.format, struct.unpack
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
 -- A full Redis lets a script finish whose first write needs no memory. Locks and endings must go through,
 -- and new data must not. So this asks first, by a write that changes nothing.
-local full = redis.pcall('SETRANGE', KEYS[1], 0, '')
+local full = redis.pcall('SETRANGE', KEYS[1], '0', '')
 if type(full) ~= 'table' then
   full = false
 elseif not string.find(full.err, 'OOM') then
   return full
 else
-  call('PEXPIRE', KEYS[1], math.max(call('PTTL', KEYS[1]), 60000))
+  call('PEXPIRE', KEYS[1], format('%.0f', math.max(call('PTTL', KEYS[1]), 60000)))
 end
 
-local function step(key, record, request)
+-- The start of a record, and whether that is all of it. A large one is copied only by a step that needs its data.
+local function start_of(key)
+  local start = redis.pcall('GETRANGE', key, '0', '1023')
+  if type(start) == 'string' then
+    return start ~= '' and start, #start < 1024
+  end
+  -- The key is of another type, or the user's rights are those that an earlier release needed.
+  return call('MGET', key)[1], true
+end
+
+local function whole(key, start, is_whole)
+  return is_whole and start or call('MGET', key)[1]
+end
+
+local function step(key, request)
   local op, token, ms, expected = unpack_from('>c1c8dc8', request)
   if op == 'd' then
     call('DEL', key)
     return DONE
-  elseif not record then
-    return op == 'c' and (full and FULL or call('SET', key, sub(request, 26), 'PX', ms) and DONE) or MISSING
+  end
+  local record, is_whole = start_of(key)
+  if not record then
+    return op == 'c' and (full and FULL or call('SET', key, sub(request, 26), 'PX', format('%.0f', ms)) and DONE) or MISSING
   elseif #record < 29 or string.byte(record) ~= 1 then
     -- Not ours to change. The caller reports it as damaged.
     return record
@@ -38,7 +55,7 @@ local function step(key, record, request)
       return REFUSED
     end
     call('SETRANGE', key, '9', struct.pack('>c8d', token, now + ms))
-    return op == 'l' and record or DONE
+    return op == 'l' and whole(key, record, is_whole) or DONE
   elseif op == 'u' then
     if ours then
       call('SETRANGE', key, '9', FREE)
@@ -53,21 +70,20 @@ local function step(key, record, request)
   elseif op == 'c' or (fenced and not ours) then
     return REFUSED
   elseif revision ~= expected then
-    return record
-  elseif full and (op == 'W' or op == 'K') and #request - 25 > #record then
+    return whole(key, record, is_whole)
+  elseif full and (op == 'W' or op == 'K') and #request - 25 > #whole(key, record, is_whole) then
     return FULL
   end
   local new = frees and sub(request, 26) or sub(request, 26, 34) .. sub(record, 10, 25) .. sub(request, 51)
-  call('SET', key, (op == 'h' or op == 'H') and new .. sub(record, 30 + head_length) or new, 'PX', ms)
+  if op == 'h' or op == 'H' then
+    new = new .. sub(whole(key, record, is_whole), 30 + head_length)
+  end
+  call('SET', key, new, 'PX', format('%.0f', ms))
   return DONE
 end
 
-local answers, seen = call('MGET', unpack(KEYS)), {}
+local answers = {}
 for i, key in ipairs(KEYS) do
-  if seen[key] then
-    answers[i] = call('MGET', key)[1]
-  end
-  seen[key] = true
-  answers[i] = step(key, answers[i], ARGV[i])
+  answers[i] = step(key, ARGV[i])
 end
 return answers

@@ -8,7 +8,7 @@ use redis::Value;
 
 use crate::store::{
     StoreError, Stored, Write,
-    batch::{Outcome, Step, unexpected},
+    backend::{Outcome, Step, unexpected},
 };
 
 /// Takes a record apart; see `steps.lua`. Anything else becomes a head that reads as damaged.
@@ -65,7 +65,7 @@ pub(super) fn packed(step: &Step) -> Vec<u8> {
         Step::Lock(lease) => (b'l', lease.token, lease.duration, 0, None),
         Step::Extend(lease) => (b'e', lease.token, lease.duration, 0, None),
         Step::Unlock(token) => (b'u', *token, Duration::ZERO, 0, None),
-        Step::Load => (b'u', 0, Duration::ZERO, 0, None),
+        Step::Load(_) => (b'u', 0, Duration::ZERO, 0, None),
         Step::Delete => (b'd', 0, Duration::ZERO, 0, None),
         Step::Create(write, _) => (b'c', 0, write.ttl, 0, Some(write)),
         Step::Update {

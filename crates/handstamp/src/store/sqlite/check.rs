@@ -9,7 +9,7 @@ use super::{
     connections::Synchronous,
     open,
     place::{self, Use},
-    watch,
+    version, watch,
 };
 use crate::store::{
     Options, StoreError,
@@ -23,7 +23,16 @@ pub(in crate::store) async fn check(
     options: Options,
     report: &mut Report,
 ) -> Result<(), StoreError> {
-    report.fine("version", format!("SQLite {}", rusqlite::version()));
+    let name = format!("SQLite {}", rusqlite::version());
+    match version::risk(rusqlite::version_number()) {
+        Some(risk) => report.add(
+            Level::Risk,
+            "version",
+            format!("{name}: {risk}"),
+            version::REMEDY,
+        ),
+        None => report.fine("version", name),
+    }
     let path = PathBuf::from(if url.path.is_empty() {
         DEFAULT_SQLITE_PATH
     } else {

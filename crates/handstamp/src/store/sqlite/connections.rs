@@ -15,6 +15,7 @@ use super::{
     file,
     file_leases::FileLeases,
     leases::{self, Leases},
+    room::{Log, Room},
     watch::{self, Files},
 };
 use crate::{
@@ -31,6 +32,11 @@ thread_local! {
     static GIVE_UP: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
+/// Says until when this thread's next calls wait for another process.
+pub(super) fn give_up_at(deadline: Instant) {
+    GIVE_UP.set(Some(deadline));
+}
+
 /// SQLite's own handler sleeps for up to 100 ms at a time, far longer than a commit takes.
 fn wait_for_other_process(attempts: i32) -> bool {
     std::thread::sleep(Duration::from_micros(50 << attempts.clamp(0, 5)));
@@ -40,7 +46,12 @@ fn wait_for_other_process(attempts: i32) -> bool {
 }
 
 fn failed(cause: rusqlite::Error) -> StoreError {
-    StoreError::caused_by("SQLite failed", cause)
+    match cause.sqlite_error_code() {
+        Some(ErrorCode::DiskFull) => {
+            StoreError::caused_by("SQLite failed", cause).for_lack_of_space()
+        }
+        _ => StoreError::caused_by("SQLite failed", cause),
+    }
 }
 
 /// How surely a commit is on the disk.
@@ -55,6 +66,7 @@ pub(super) struct Connections {
     pub(super) files: Files,
     /// `None` where all leases are rows.
     pub(super) file_leases: Option<FileLeases>,
+    log: Log,
     options: Options,
     /// Closed before the writer, which then folds the log into the file.
     readers: Mutex<Vec<Connection>>,
@@ -72,7 +84,7 @@ impl Connections {
         let (path, _turn) = file::prepare(path, options.create, deadline)?;
         let cannot =
             |cause| StoreError::caused_by(format!("cannot open {}", path.display()), cause);
-        GIVE_UP.set(Some(deadline));
+        give_up_at(deadline);
         let mut writer = connect(&path).map_err(cannot)?;
         let problem = loop {
             match migrate(&mut writer, options.create) {
@@ -107,6 +119,7 @@ impl Connections {
             path,
             files,
             file_leases,
+            log: Log::open(&log),
             options,
             readers: Mutex::default(),
             writer: Mutex::new(writer),
@@ -119,7 +132,7 @@ impl Connections {
         let writer = self.writer.into_inner();
         let deadline = Instant::now() + self.options.timeout;
         let _turn = (self.path.parent()).and_then(|folder| watch::take_turn(folder, deadline));
-        GIVE_UP.set(Some(deadline));
+        give_up_at(deadline);
         // Errors are ignored, since nothing more can be done for files that are gone.
         if self.files.lack_only_the_log() {
             let _ = writer.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
@@ -131,7 +144,7 @@ impl Connections {
         &self,
         work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
     ) -> Result<T, StoreError> {
-        GIVE_UP.set(Some(Instant::now() + self.options.timeout));
+        give_up_at(Instant::now() + self.options.timeout);
         if self.options.one_at_a_time {
             // With one connection, this process's own writes do not empty its cache.
             return work(&self.writer.lock()).map_err(failed);
@@ -153,7 +166,7 @@ impl Connections {
         let Some(writer) = self.writer.try_lock() else {
             return self.read(work);
         };
-        GIVE_UP.set(Some(Instant::now() + self.options.timeout));
+        give_up_at(Instant::now() + self.options.timeout);
         work(&writer).map_err(failed)
     }
 
@@ -169,19 +182,40 @@ impl Connections {
         is_file_lease
     }
 
+    /// `bytes` is the most room that it takes.
     pub(super) fn transact<T>(
         &self,
         deadline: Instant,
-        work: impl FnOnce(&Connection, &mut Leases<'_>) -> rusqlite::Result<T>,
+        bytes: u64,
+        work: impl FnOnce(&Connection, &mut Leases<'_>, Room) -> rusqlite::Result<T>,
     ) -> Result<T, StoreError> {
-        GIVE_UP.set(Some(deadline));
         let writer = (self.writer.try_lock_until(deadline))
             .ok_or_else(|| StoreError::timeout(self.options.timeout))?;
         let run = |sql| writer.prepare_cached(sql)?.execute([]);
         let files = self.file_leases.as_ref();
         let mut to_free = Vec::new();
-        let result = run("BEGIN IMMEDIATE")
-            .and_then(|_| work(&writer, &mut Leases::new(&writer, files, &mut to_free)))
+        // The room is measured under the writers' lock, so that no two count on the same space.
+        let begin = || {
+            give_up_at(deadline);
+            run("BEGIN IMMEDIATE").map(|_| self.log.room())
+        };
+        let with_short_log = |room| {
+            if !self.log.is_due(room, bytes) {
+                return Ok(room);
+            }
+            run("ROLLBACK")?;
+            self.log.empty(&writer, bytes, deadline);
+            begin()
+        };
+        let result = begin()
+            .and_then(with_short_log)
+            .and_then(|room| {
+                work(
+                    &writer,
+                    &mut Leases::new(&writer, files, &mut to_free),
+                    room,
+                )
+            })
             .and_then(|done| run("COMMIT").and(Ok(done)));
         if let (Some(files), Ok(_)) = (files, &result) {
             to_free

@@ -19,7 +19,7 @@ use super::{
 use crate::{
     Handle,
     clock::Clock,
-    store::{Lease, batch::Outcome},
+    store::{Lease, backend::Outcome},
 };
 
 /// A longer lease is a row, because its cover could keep the first release waiting for too long.

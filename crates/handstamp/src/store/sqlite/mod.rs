@@ -7,10 +7,11 @@ mod connections;
 mod file;
 mod file_leases;
 mod leases;
-mod loads;
 mod place;
+mod room;
 mod rows;
 mod steps;
+mod version;
 mod watch;
 
 use std::{
@@ -34,12 +35,12 @@ pub(super) use self::check::check;
 use self::{
     connections::{Connections, Synchronous},
     leases::Leases,
-    loads::Loads,
+    room::Room,
     rows::key_and_head,
 };
 use super::{
     Options, Owner, Page, StoreError,
-    batch::{Backend, Outcome, Step, Steps, unexpected},
+    backend::{Backend, Extent, Flow, Outcome, Step, Steps},
     url::StoreUrl,
 };
 use crate::{Handle, clock::Clock};
@@ -62,7 +63,6 @@ struct Database {
     /// Until when, counted from `opened`, the files are taken to be in place.
     trusted_until: AtomicU64,
     steps_made: AtomicUsize,
-    loads: Loads,
 }
 
 pub(super) async fn open(mut url: StoreUrl, options: Options) -> Result<Sqlite, StoreError> {
@@ -83,6 +83,9 @@ pub(super) async fn open(mut url: StoreUrl, options: Options) -> Result<Sqlite, 
         }
     };
     url.finish("synchronous")?;
+    if let Some(risk) = version::risk(rusqlite::version_number()) {
+        tracing::warn!(version = rusqlite::version(), "{risk}; {}", version::REMEDY);
+    }
     let open = move || {
         let connections = Connections::open(url.path.as_ref(), synchronous, options)?;
         Ok(Sqlite(Arc::new(Database {
@@ -93,7 +96,6 @@ pub(super) async fn open(mut url: StoreUrl, options: Options) -> Result<Sqlite, 
             opened: Instant::now(),
             trusted_until: AtomicU64::new(0),
             steps_made: AtomicUsize::new(0),
-            loads: Loads::new(),
         })))
     };
     off_thread(options, open).await
@@ -189,14 +191,15 @@ impl Sqlite {
 
     async fn transact<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Connection, &mut Leases<'_>) -> rusqlite::Result<T> + Send + 'static,
+        bytes: u64,
+        work: impl FnOnce(&Connection, &mut Leases<'_>, Room) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         let database = self.0.clone();
         let deadline = Instant::now() + self.0.options.timeout;
         off_thread(self.0.options, move || {
             database
                 .connections(Access::Write)?
-                .transact(deadline, work)
+                .transact(deadline, bytes, work)
         })
         .await
     }
@@ -207,9 +210,9 @@ impl Backend for Sqlite {
     /// A look-up takes microseconds, less than a hand-over to another thread.
     fn at_once(&self, key: Handle, step: &Step) -> Result<Option<Outcome>, StoreError> {
         match *step {
-            Step::Load if self.0.options.one_at_a_time || self.0.loads.is_quiet() => self
+            Step::Load(extent) if self.0.options.one_at_a_time => self
                 .0
-                .read(|connection| steps::load(connection, key).map(Some)),
+                .read(|connection| steps::load(connection, key, extent).map(Some)),
             Step::Lock(lease) => {
                 let open = self.0.connections(Access::Read)?;
                 let Some(files) = &open.file_leases else {
@@ -230,29 +233,32 @@ impl Backend for Sqlite {
         }
     }
 
-    async fn read(&self, keys: Vec<Handle>) -> Result<Vec<Outcome>, StoreError> {
-        let read = |keys: &[Handle]| self.0.read(|connection| steps::load_all(connection, keys));
-        let [key] = keys[..] else {
-            return Err(unexpected());
-        };
-        Ok(vec![self.0.loads.load(key, read).await?])
+    async fn read(&self, keys: Vec<Handle>, extent: Extent) -> Result<Vec<Outcome>, StoreError> {
+        (self.0).read(|connection| steps::load_all(connection, &keys, extent))
     }
 
-    /// Loads come to `read` one at a time, and form [groups of their own](loads).
-    fn batches(&self, step: &Step) -> bool {
-        !matches!(step, Step::Load)
+    /// Loads that share a transaction save two system calls each, and keep SQLite's code in the processor's cache.
+    fn flow(&self, step: &Step) -> Flow {
+        match step {
+            Step::Load(_) => Flow::InPlace,
+            _ => Flow::InTurn,
+        }
     }
 
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {
         self.flush_ahead(steps.len());
-        self.transact(|connection, leases| {
+        let bytes = steps.iter().map(|(_, step)| room::need(step)).sum();
+        self.transact(bytes, |connection, leases, mut room| {
             if steps.iter().any(|(_, step)| matches!(step, Step::Lock(_))) {
                 leases.make_way()?;
             }
-            steps
-                .into_iter()
-                .map(|(key, step)| steps::apply(connection, leases, key, step))
-                .collect()
+            let apply = |(key, step)| match room.take(connection, key, &step)? {
+                true => steps::apply(connection, leases, key, step),
+                false => Ok(Outcome::Full(
+                    "the volume of the SQLite store is full; give it more space",
+                )),
+            };
+            steps.into_iter().map(apply).collect()
         })
         .await
     }
@@ -274,7 +280,7 @@ impl Backend for Sqlite {
             open.files.are_in_place() && open.read(leases::is_cover_in_the_way)?
         };
         if is_due {
-            self.transact(|_, leases| leases.make_way()).await?;
+            self.transact(0, |_, leases, _| leases.make_way()).await?;
         }
         Ok(())
     }
@@ -285,6 +291,10 @@ impl Backend for Sqlite {
                 connection.prepare_cached("SELECT key, head FROM records WHERE owner = ?")?;
             query.query_map([owner], key_and_head)?.collect()
         })
+    }
+
+    fn cursor_at(&self, random: u64) -> Option<Bytes> {
+        Some(random.to_be_bytes().to_vec().into())
     }
 
     async fn scan(&self, cursor: Option<Bytes>) -> Result<Page, StoreError> {
@@ -311,7 +321,18 @@ impl Backend for Sqlite {
 
     async fn sweep(&self, before: u64, limit: usize) -> Result<usize, StoreError> {
         self.0.connections(Access::Write)?.files.touch();
-        self.transact(move |connection, _| steps::sweep(connection, before, limit))
-            .await
+        let mut swept = 0;
+        loop {
+            let left = limit - swept;
+            let sweep = move |connection: &Connection, _: &mut Leases<'_>, room: Room| {
+                let most = left.min(room.steps());
+                Ok((steps::sweep(connection, before, most)?, most))
+            };
+            let (count, most) = self.transact(0, sweep).await?;
+            swept += count;
+            if count < most || swept == limit {
+                return Ok(swept);
+            }
+        }
     }
 }

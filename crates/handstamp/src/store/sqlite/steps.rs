@@ -11,7 +11,7 @@ use crate::{
     clock::Clock,
     store::{
         Owner, Write,
-        batch::{Outcome, Step},
+        backend::{Extent, Outcome, Step},
     },
 };
 
@@ -23,20 +23,29 @@ fn done_if(is_done: bool) -> Outcome {
     }
 }
 
-pub(super) fn load(connection: &Connection, key: Handle) -> Result<Outcome> {
-    let mut query = connection
-        .prepare_cached("SELECT revision, head, data FROM records WHERE id = ? AND key = ?")?;
+pub(super) fn load(connection: &Connection, key: Handle, extent: Extent) -> Result<Outcome> {
+    let mut query = connection.prepare_cached(match extent {
+        Extent::Whole => "SELECT revision, head, data FROM records WHERE id = ? AND key = ?",
+        Extent::Head => "SELECT revision, head, x'' FROM records WHERE id = ? AND key = ?",
+    })?;
     let stored = query.query_row((row_id(key), key.as_bytes()), stored);
     Ok(stored.optional()?.map_or(Outcome::Missing, Outcome::Record))
 }
 
 /// Loads them in one transaction.
-pub(super) fn load_all(connection: &Connection, keys: &[Handle]) -> Result<Vec<Outcome>> {
+pub(super) fn load_all(
+    connection: &Connection,
+    keys: &[Handle],
+    extent: Extent,
+) -> Result<Vec<Outcome>> {
     if let [key] = *keys {
-        return Ok(vec![load(connection, key)?]);
+        return Ok(vec![load(connection, key, extent)?]);
     }
     run(connection, "BEGIN", [])?;
-    let outcomes = keys.iter().map(|&key| load(connection, key)).collect();
+    let outcomes = keys
+        .iter()
+        .map(|&key| load(connection, key, extent))
+        .collect();
     run(connection, "COMMIT", []).and(outcomes)
 }
 
@@ -47,12 +56,12 @@ pub(super) fn apply(
     step: Step,
 ) -> Result<Outcome> {
     match step {
-        Step::Load => load(connection, key),
-        Step::Lock(lease) => match load(connection, key)? {
-            Outcome::Record(_) if !leases.take(key, lease)? => Ok(Outcome::Refused),
+        Step::Load(extent) => load(connection, key, extent),
+        Step::Lock(lease) => match load(connection, key, Extent::Head)? {
+            Outcome::Record(_) if leases.take(key, lease)? => load(connection, key, Extent::Whole),
+            Outcome::Record(_) => Ok(Outcome::Refused),
             // The one who asks may hold the lease of a record that another process has removed.
-            Outcome::Missing => leases.free(key, lease.token).and(Ok(Outcome::Missing)),
-            outcome => Ok(outcome),
+            _ => leases.free(key, lease.token).and(Ok(Outcome::Missing)),
         },
         Step::Extend(lease) => Ok(done_if(
             leases.is_held_by(key, lease.token)? && leases.take(key, lease)?,
@@ -131,7 +140,7 @@ fn update(connection: &Connection, key: Handle, expected: u64, write: &Write) ->
 
 /// The answer to an update that was not made: it may have been made before, or have no record.
 fn instead_of(connection: &Connection, key: Handle, write: &Write) -> Result<Outcome> {
-    Ok(match load(connection, key)? {
+    Ok(match load(connection, key, Extent::Whole)? {
         Outcome::Record(stored) if stored.revision == write.revision => Outcome::Done,
         outcome => outcome,
     })
