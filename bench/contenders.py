@@ -6,6 +6,7 @@ from rig import APP_CPU, OTHER_CPU, RELEASE, ROOT, Server, serve, store
 
 SESSIONS = 2000
 DATA = 200
+LAST = "0c2d3f2"
 PEERS = {
     "memory": ["tower-sessions", "bare"],
     "sqlite": ["tower-sessions"],
@@ -29,11 +30,14 @@ def php(lines: list[str], save_path: str, **variables: str) -> AbstractContextMa
 
 def app(row: str, name: str, url: str, wrapper: str = "") -> AbstractContextManager[Server]:
     """Starts a contender. `wrapper` is a command, such as valgrind, to run it under."""
+    build = RELEASE
+    if name == LAST:
+        name, build = "handstamp", ROOT / ".tools/releases" / LAST / "release"
     if not row.startswith("php-"):
-        command = [str(RELEASE / "probe")] if name == "handstamp" else [str(RELEASE / "handstamp-bench"), name]
+        command = [str(build / "probe")] if name == "handstamp" else [str(RELEASE / "handstamp-bench"), name]
         return serve([*wrapper.split(), *command], APP_CPU, STORE=url)
     lines = {
-        "handstamp": [f"extension={RELEASE}/libhandstamp_php.so", "session.save_handler=handstamp"],
+        "handstamp": [f"extension={build}/libhandstamp_php.so", "session.save_handler=handstamp"],
         "phpredis": ["extension=igbinary", "extension=redis", "session.save_handler=redis"],
         "files": [],
     }[name]

@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,12 +46,16 @@ class Result:
     max_ms: float
 
 
+def free_port() -> int:
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        return int(spare.getsockname()[1])
+
+
 @contextmanager
 def serve(command: list[str], cpu: str, user: int | None = None, **variables: str) -> Iterator[Server]:
     """Runs a server on a free port, which replaces {port} in its command and is in PORT."""
-    with socket.socket() as spare:
-        spare.bind(("127.0.0.1", 0))
-        port = spare.getsockname()[1]
+    port = free_port()
     process = subprocess.Popen(
         ["taskset", "-c", cpu, *(word.replace("{port}", str(port)) for word in command)],
         env={**os.environ, "PORT": str(port), **variables},
@@ -77,14 +81,44 @@ def postgres_program(name: str) -> str:
     return shutil.which(name) or str(max(Path("/usr/lib/postgresql").glob(f"*/bin/{name}")))
 
 
+def redis_cli(port: int | str, *command: str) -> str:
+    return subprocess.check_output(["redis-cli", "-p", str(port), *command], text=True)
+
+
+@contextmanager
+def redis(*options: str) -> Iterator[int]:
+    """A Redis that takes no snapshots, and its port."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["redis-server", "--port", "{port}", "--bind", "127.0.0.1", "--save", "", "--dir", folder]
+        with serve([*command, *options], OTHER_CPU) as server:
+            yield server.port
+
+
+@contextmanager
+def cluster() -> Iterator[str]:
+    """Three primaries, and their URL."""
+    with ExitStack() as stack:
+        ports = [stack.enter_context(redis("--cluster-enabled", "yes", "--cluster-port", str(free_port()))) for _ in range(3)]
+        nodes = [f"127.0.0.1:{port}" for port in ports]
+        for port, slots in zip(ports, ["0 5460", "5461 10922", "10923 16383"], strict=True):
+            redis_cli(port, "cluster", "addslotsrange", *slots.split())
+            bus = redis_cli(port, "config", "get", "cluster-port").split()[1]
+            redis_cli(ports[0], "cluster", "meet", "127.0.0.1", str(port), bus)
+        while not all("state:ok" in redis_cli(port, "cluster", "info") for port in ports):
+            time.sleep(0.1)
+        yield f"redis+cluster://{','.join(nodes)}"
+
+
 @contextmanager
 def store(kind: str) -> Iterator[str]:
-    """An empty store with its own default settings, and its URL. Redis takes no snapshots."""
+    """An empty store with its own default settings, and its URL."""
     with tempfile.TemporaryDirectory() as folder:
         if kind == "redis":
-            command = ["redis-server", "--port", "{port}", "--bind", "127.0.0.1", "--save", "", "--dir", folder]
-            with serve(command, OTHER_CPU) as server:
-                yield f"redis://127.0.0.1:{server.port}"
+            with redis() as port:
+                yield f"redis://127.0.0.1:{port}"
+        elif kind == "redis-cluster":
+            with cluster() as url:
+                yield url
         elif kind == "postgres":
             os.chown(folder, NOBODY or -1, -1)
             setup = [postgres_program("initdb"), "-D", folder, "-U", "app", "-A", "trust", "-N", "--no-locale"]
@@ -111,3 +145,16 @@ def load(server: Server, mode: str, cookies: list[str], seconds: int) -> Result:
     if errors:
         raise RuntimeError(f"{errors:.0f} requests failed:\n{output}")
     return Result(rate, p99, most)
+
+
+def stored_bytes(url: str, server: Server) -> int:
+    kind, _, rest = url.partition(":")
+    if kind == "sqlite":
+        return Path(rest).stat().st_size
+    if kind.startswith("redis"):
+        ports = [node.split(":")[1] for node in rest.removeprefix("//").split(",")]
+        return sum(int(redis_cli(port, "info", "memory").split("used_memory:")[1].split()[0]) for port in ports)
+    if kind == "postgres":
+        query = "SELECT pg_total_relation_size('handstamp.handstamp_records')"
+        return int(subprocess.check_output([postgres_program("psql"), "-XAtc", query, url]))
+    return server.resident_bytes()

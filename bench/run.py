@@ -1,7 +1,6 @@
 """The benchmarks. Each prints the rows of a table in docs/performance.md."""
 
 import argparse
-import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -10,22 +9,23 @@ from pathlib import Path
 from statistics import median
 
 from chart import draw
-from contenders import DATA, PEERS, SESSIONS, app, cases, own_store, php, start_sessions
+from contenders import LAST, PEERS, SESSIONS, app, cases, own_store, php, start_sessions
 from counts import counts
-from rig import APP_CPU, RELEASE, ROOT, Result, Server, load, postgres_program, serve, store
+from rig import APP_CPU, RELEASE, ROOT, Result, Server, load, serve, store
+from scale import LARGE, scale
+from soak import SOAKED, soak
 
-LOGINS = 5000
 
 
 def middle(results: list[Result]) -> Result:
     return Result(median(r.rate for r in results), median(r.p99_ms for r in results), max(r.max_ms for r in results))
 
 
-def compare(row: str, seconds: int, rounds: int) -> dict[str, float]:
+def compare(row: str, seconds: int, rounds: int, others: list[str]) -> dict[str, float]:
     """Takes turns among the contenders, and returns our rate over the best peer's."""
     with ExitStack() as stack:
         contenders = {}
-        for name in ["handstamp", *PEERS[row]]:
+        for name in ["handstamp", *others, *PEERS[row]]:
             server = stack.enter_context(app(row, name, own_store(stack, row, name)))
             cookies = start_sessions(server)
             contenders[name] = (server, cookies)
@@ -40,6 +40,9 @@ def compare(row: str, seconds: int, rounds: int) -> dict[str, float]:
             best = max(middle(runs[name]).rate for name in PEERS[row] if name != "bare")
             ratios[case] = middle(runs["handstamp"]).rate / best
             cells = [f"{name} {middle(r).rate:,.0f}/s, p99 {middle(r).p99_ms:.1f} ms" for name, r in runs.items()]
+            for name in others:
+                pairs = zip(runs["handstamp"], runs[name], strict=True)
+                cells.append(f"{median(ours.rate / theirs.rate for ours, theirs in pairs):.2f} of {name}")
             print(f"| {row} | {case} | {ratios[case]:.2f} | {' | '.join(cells)} |", flush=True)
         for name, (server, cookies) in contenders.items():
             if name != "bare" and not server.ask("GET", "/get?k=a", cookies[-1])[0].isdigit():
@@ -62,61 +65,6 @@ def behaviour(kind: str) -> None:
             cases["neighbour Köln"] = f"city={'Köln'.encode().decode('latin-1')}; {counter}"
             cells = [f"{case}: {server.ask('GET', '/get?k=a', cookie)[0]}" for case, cookie in cases.items()]
             print(f"| {kind} | {name} | {' | '.join(cells)} |")
-
-
-def stored_bytes(url: str, server: Server) -> int:
-    kind, _, rest = url.partition(":")
-    if kind == "sqlite":
-        return Path(rest).stat().st_size
-    if kind == "redis":
-        info = subprocess.check_output(["redis-cli", "-u", url, "info", "memory"], text=True)
-        return int(info.split("used_memory:")[1].split()[0])
-    if kind == "postgres":
-        query = "SELECT pg_total_relation_size('handstamp.handstamp_records')"
-        return int(subprocess.check_output([postgres_program("psql"), "-XAtc", query, url]))
-    return server.resident_bytes()
-
-
-def scale(kind: str, seconds: int, rounds: int) -> None:
-    """100,000 sessions beside 1,000,000, then a collection under load, then invented IDs."""
-    with ExitStack() as stack:
-        stores = {}
-        for size in (100_000, 1_000_000):
-            url = stack.enter_context(store(kind))
-            server = stack.enter_context(app(kind, "filled", url))
-            empty = stored_bytes(url, server)
-            cookies = server.ask("POST", f"/fill/0/{size}/{size // SESSIONS}")[0].split()
-            stores[size] = (server, cookies, (stored_bytes(url, server) - empty) / size - DATA)
-        runs: dict[tuple[int, str], list[float]] = {}
-        for _ in range(rounds):
-            for size, (server, cookies, _) in stores.items():
-                runs.setdefault((size, "list"), []).append(float(server.ask("POST", f"/list/{size}")[0]))
-                for mode in ("write", "read"):
-                    runs.setdefault((size, mode), []).append(load(server, mode, cookies, seconds).rate)
-        # Each login adds a session, so these come last, and are few beside the smaller store.
-        for turn in range(rounds):
-            for size, (server, _, _) in stores.items():
-                first = size + turn * LOGINS
-                started = time.perf_counter()
-                server.ask("POST", f"/fill/{first}/{first + LOGINS}/{LOGINS}")
-                runs.setdefault((size, "login"), []).append(LOGINS / (time.perf_counter() - started))
-        for size, (_, _, overhead) in stores.items():
-            rates = " | ".join(f"{case} {median(runs[size, case]):,.0f}/s" for case in ("read", "write", "login"))
-            print(f"| {kind} | {size:,} | {rates} | {median(runs[size, 'list']):.0f} µs | {overhead:.0f} B |")
-
-        server, cookies, _ = stores[1_000_000]
-        server.ask("POST", "/fill-expired/2000000/2100000/100000")
-        calm = load(server, "write", cookies, seconds)
-        with ThreadPoolExecutor() as pool:
-            busy = pool.submit(load, server, "write", cookies, seconds)
-            time.sleep(0.2)
-            removed = server.ask("POST", "/gc")[0]
-        print(f"| {kind} | collecting {removed} | slowest {busy.result().max_ms:.0f} ms, else {calm.max_ms:.0f} ms |")
-
-        load(server, "invented", cookies, 1)
-        before = server.resident_bytes()
-        flood = load(server, "invented", cookies, seconds).rate * seconds
-        print(f"| {kind} | {flood:,.0f} invented IDs | {server.resident_bytes() - before:+,} B |", flush=True)
 
 
 def sizes(row: str, rounds: int) -> None:
@@ -167,16 +115,23 @@ def guard(kind: str, seconds: int, rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("what", choices=["peers", "counts", "scale", "sizes", "behaviour", "guard"])
+    parser.add_argument("what", choices=["peers", "counts", "scale", "sizes", "behaviour", "guard", "soak"])
     parser.add_argument("rows", nargs="*", help=f"some of {', '.join(PEERS)}")
     parser.add_argument("--seconds", type=int, default=3, help="of each run")
     parser.add_argument("--rounds", type=int, default=5, help="of which the median is taken")
+    parser.add_argument("--beside-last-release", action="store_true", help=f"let a build of {LAST} take turns too")
+    parser.add_argument("--sessions", type=int, help="in the larger store of scale, in place of each kind's own size")
+    parser.add_argument("--minutes", type=int, default=30, help="of the soak")
     parser.add_argument("--chart", type=Path, help="write the ratios to this SVG file")
     parser.add_argument("--profiles", type=Path, help="keep callgrind's profiles of the counts in this folder")
     args = parser.parse_args()
     known = [row for row in PEERS if args.what in ("peers", "counts", "sizes") or not row.startswith("php-")]
+    known = {"scale": list(LARGE), "soak": SOAKED}.get(args.what, known)
     if set(args.rows) - set(known):
         sys.exit(f"the rows are {', '.join(known)}")
+    if args.what == "soak":
+        soak(args.rows or known, args.minutes)
+        return
     if args.what == "guard":
         for kind in args.rows or ["sqlite", "redis"]:
             guard(kind, args.seconds, args.rounds)
@@ -191,9 +146,12 @@ def main() -> None:
         return
     if args.what != "peers":
         for kind in args.rows or known:
-            scale(kind, args.seconds, args.rounds) if args.what == "scale" else behaviour(kind)
+            if args.what == "scale":
+                scale(kind, args.sessions or LARGE[kind], args.seconds, args.rounds)
+            else:
+                behaviour(kind)
         return
-    ratios = {row: compare(row, args.seconds, args.rounds) for row in args.rows or known}
+    ratios = {row: compare(row, args.seconds, args.rounds, [LAST] * args.beside_last_release) for row in args.rows or known}
     if args.chart:
         args.chart.write_text(draw(ratios))
 

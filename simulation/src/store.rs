@@ -2,7 +2,10 @@
 //! steps of parallel requests interleave.
 
 use std::{
-    sync::{Mutex, MutexGuard},
+    sync::{
+        Mutex, MutexGuard,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, SystemTime},
 };
 
@@ -70,6 +73,7 @@ pub(crate) struct SlowStore {
     random: Mutex<Rng>,
     /// In the order of their creation, so that a history does not depend on its random handles.
     rows: Mutex<Vec<Row>>,
+    pub(crate) relayed_writes: AtomicU64,
 }
 
 impl SlowStore {
@@ -78,6 +82,7 @@ impl SlowStore {
             time,
             random: Rng::with_seed(seed).into(),
             rows: Mutex::default(),
+            relayed_writes: 0.into(),
         }
     }
 
@@ -164,11 +169,14 @@ impl Store for SlowStore {
             Some(row) if fence.is_some() && row.holder != fence => Updated::LeaseLost,
             Some(row) if row.revision != expected => Updated::Conflict(row.stored()),
             Some(row) => {
+                row.holder
+                    .take_if(|_| fence.is_some() && !write.keeps_lock());
+                self.relayed_writes
+                    .fetch_add(write.keeps_lock().into(), Relaxed);
                 row.revision = write.revision;
                 row.head = write.head;
                 row.data = write.data.unwrap_or_else(|| row.data.clone());
                 row.expires_at = write.expires_at;
-                row.holder.take_if(|_| fence.is_some());
                 Updated::Done
             }
         })

@@ -43,6 +43,15 @@ fn a_copy_of_a_bound_jar_ends_with_its_proof() {
 }
 
 #[test]
+fn the_batcher_and_the_hand_over_keep_every_promise() {
+    let tally = history::check(history::batched, 0..4000).unwrap();
+    assert!(
+        tally.relayed_writes > 100,
+        "too few are handed on: {tally:?}"
+    );
+}
+
+#[test]
 fn every_history_of_a_small_world_keeps_the_promises() {
     for world in WORLDS {
         assert!(world.explore().unwrap() > 1000, "{}", world.name);

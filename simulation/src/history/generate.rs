@@ -167,6 +167,7 @@ pub fn honest(seed: u64) -> History {
         idle: pick(random, &[(1, HOUR / 2), (2, 240 * HOUR)]),
         keeps_id: random.u8(..3) == 0,
         is_bound: false,
+        is_batched: false,
         thief: None,
         events,
     }
@@ -286,6 +287,7 @@ pub fn robbed(seed: u64) -> History {
         idle: HOUR / 2,
         keeps_id: false,
         is_bound: false,
+        is_batched: false,
         thief: Some(thief),
         events: events.collect(),
     }
@@ -326,5 +328,23 @@ pub fn bound_and_robbed(seed: u64) -> History {
         is_bound: true,
         thief: history.thief.filter(|_| !is_late),
         ..history
+    }
+}
+
+/// A history of any of the other kinds, through the batcher and the hand-over of a busy session.
+pub fn batched(seed: u64) -> History {
+    let kinds = [
+        honest,
+        honest,
+        honest,
+        honest,
+        honest,
+        robbed,
+        bound,
+        bound_and_robbed,
+    ];
+    History {
+        is_batched: true,
+        ..kinds[seed as usize % kinds.len()](seed)
     }
 }

@@ -12,7 +12,7 @@ mod thief;
 
 use std::{collections::BTreeMap, fmt, ops::Range};
 
-pub use generate::{bound, bound_and_robbed, honest, robbed};
+pub use generate::{batched, bound, bound_and_robbed, honest, robbed};
 pub use owner::Excuse;
 pub use script::{History, Thief};
 
@@ -31,6 +31,8 @@ pub struct Tally {
     pub excuses: BTreeMap<Excuse, u64>,
     /// The owner's requests that were served as those of a bound login.
     pub bound_requests: u64,
+    /// The writes after which a lock was handed on.
+    pub relayed_writes: u64,
     /// The thieves who got in at all.
     pub thieves_in: u64,
     /// Those of them who left an incident.
@@ -46,6 +48,7 @@ impl Tally {
         self.requests += other.requests;
         self.checked += other.checked;
         self.bound_requests += other.bound_requests;
+        self.relayed_writes += other.relayed_writes;
         self.thieves_in += other.thieves_in;
         self.thieves_reported += other.thieves_reported;
         self.longest_access = self.longest_access.max(other.longest_access);
@@ -68,13 +71,14 @@ impl fmt::Debug for Failure {
             idle,
             keeps_id,
             is_bound,
+            is_batched,
             thief,
             events,
         } = &self.history;
         writeln!(f, "seed {seed}: {}", self.fault)?;
         writeln!(
             f,
-            "idle limit {idle} ms, session cookie on disk: {keeps_id}, bound: {is_bound}, thief: {thief:?}"
+            "idle limit {idle} ms, session cookie on disk: {keeps_id}, bound: {is_bound}, batched: {is_batched}, thief: {thief:?}"
         )?;
         let mut now = 0;
         events.iter().try_for_each(|(pause, event)| {

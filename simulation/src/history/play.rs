@@ -115,6 +115,11 @@ async fn run(history: &History) -> Result<Tally, String> {
         histories: 1,
         requests: state.requests,
         bound_requests: state.bound_requests,
+        relayed_writes: world
+            .site
+            .store
+            .relayed_writes
+            .load(std::sync::atomic::Ordering::Relaxed),
         checked: state.owner.checked,
         excuses: if world.is_honest {
             state.owner.excuses.clone()

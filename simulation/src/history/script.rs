@@ -16,6 +16,8 @@ pub struct History {
     pub(super) keeps_id: bool,
     /// Whether the site binds logins, and the browser takes that up.
     pub(super) is_bound: bool,
+    /// Whether the managers reach the store as they reach a built-in one.
+    pub(super) is_batched: bool,
     pub(super) thief: Option<Thief>,
     /// Each with the pause before it.
     pub(super) events: Vec<(u64, Event)>,

@@ -77,6 +77,7 @@ pub(super) enum Body {
 pub(super) struct Site {
     pub(super) time: Time,
     pub(super) managers: Vec<Manager>,
+    pub(super) store: Arc<SlowStore>,
     alarms: Arc<AtomicU64>,
     requests: AtomicU64,
 }
@@ -102,9 +103,11 @@ impl Site {
             let count = move |event: &Event| {
                 alarms.fetch_add(matches!(event, Event::Theft { .. }).into(), Relaxed);
             };
-            let builder = Manager::builder()
-                .store(store.clone())
-                .clock(time.clock.clone());
+            let own = match history.is_batched {
+                true => handstamp::store::batched(store.clone(), Duration::from_secs(2)),
+                false => store.clone(),
+            };
+            let builder = Manager::builder().store(own).clock(time.clock.clone());
             managers.push(
                 builder
                     .config(config.clone())
@@ -117,6 +120,7 @@ impl Site {
         Self {
             time,
             managers,
+            store,
             alarms,
             requests: 0.into(),
         }

@@ -2,15 +2,14 @@
 
 use bytes::Bytes;
 
-use super::logins::{self, Login, Reach};
+use super::{
+    halt,
+    logins::{self, Login, Reach},
+};
 use crate::{
-    id::{Handle, named_handle},
+    id::Handle,
     life::{Absence, Authentication, Client, Ending, Lifespan},
-    login::LoginId,
-    plan::{
-        Decision, Extent, Facts, Fate, Fence, Intent, Need, Plan, Pointer, Retention, Scope, Step,
-        Sweep,
-    },
+    plan::{Decision, Extent, Facts, Fate, Fence, Intent, Need, Plan, Scope, Step, Sweep},
     record::{KeyRecord, Record, SessionRecord},
     time::{Millis, Moment},
 };
@@ -19,7 +18,6 @@ use crate::{
 pub const MAX_PASSES: u8 = 8;
 /// A login that has outrun this many passes is halted.
 pub const PASSES_BEFORE_HALT: u8 = 2;
-const HALT: Millis = 60_000;
 /// An ending that has lost to this many writes no longer heeds them.
 const LOSSES_BEFORE_OVERWRITE: usize = 2;
 
@@ -40,7 +38,7 @@ pub(super) fn sweep(sweep: &Sweep, facts: &Facts) -> Decision {
             due.add(&login, sweep, facts);
             if sweep.passes >= PASSES_BEFORE_HALT && (due.leftovers.len(), due.live.len()) != before
             {
-                steps.extend(halt(&login, &due.live[before.1..], sweep, facts)?);
+                steps.extend(halt::halt(&login, &due.live[before.1..], sweep, facts)?);
             }
         }
     }
@@ -120,49 +118,6 @@ impl Due {
             }
         }
     }
-}
-
-fn halt_handle(login: LoginId) -> Handle {
-    named_handle("halt", login.handle_on(Default::default()).as_bytes())
-}
-
-/// A thief who is closer to the store than we are can replace his session faster than the passes find it. So for a
-/// while, no session of a login that is ending as a whole may be replaced. `due` are its live sessions that are to end.
-fn halt(
-    login: &Login<'_>,
-    due: &[Handle],
-    sweep: &Sweep,
-    facts: &Facts,
-) -> Result<Option<Step>, Need> {
-    let is_whole = matches!(
-        sweep.scope,
-        Scope::User | Scope::AllBut(_) | Scope::Login(_, Extent::Whole)
-    ) && (login.live_sessions(facts.at())).all(|(handle, _)| due.contains(&handle));
-    let Some((handle, session)) = login
-        .sessions
-        .iter()
-        .max_by_key(|(_, it)| it.life.created)
-        .copied()
-        .filter(|_| is_whole)
-    else {
-        return Ok(None);
-    };
-    let name = halt_handle(session.login_id(handle));
-    let until = facts.now + HALT;
-    let halt = Pointer {
-        revision: facts.entry(name)?.map(|entry| entry.revision),
-        data: until.to_be_bytes().to_vec().into(),
-        ..Pointer::new(name, None, Retention::until(until))
-    };
-    Ok((!is_halted(session.login_id(handle), facts)?).then(|| halt.into()))
-}
-
-/// Whether a login is ending, and its sessions may not be replaced.
-pub(super) fn is_halted(login: LoginId, facts: &Facts) -> Result<bool, Need> {
-    let until = facts
-        .entry(halt_handle(login))?
-        .and_then(|halt| halt.data.first_chunk());
-    Ok(until.is_some_and(|until| facts.now < Millis::from_be_bytes(*until)))
 }
 
 /// Whether this pass of ending everyone's sessions, which started at `began`, must end the record. Later passes

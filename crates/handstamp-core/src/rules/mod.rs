@@ -11,7 +11,7 @@
 //! | `write.rs`, `replace.rs`, `rivals.rs` | which changes are stored, and in which session |
 //! | `remember.rs`, `given_up.rs` | when keys are issued and withdrawn, and what ends with a cookie |
 //! | `evidence.rs`, `unclaimed_key.rs`, `theft.rs`, `incidents.rs` | who is accused, and what follows |
-//! | `assumed.rs`, `logins.rs`, `devices.rs`, `logout.rs`, `ending.rs`, `cap.rs` | what a login is, and what ends with it |
+//! | `assumed.rs`, `logins.rs`, `devices.rs`, `logout.rs`, `ending.rs`, `halt.rs`, `cap.rs` | what a login is, and what ends with it |
 //! | `binding.rs`, `refresh.rs` | when a login is bound to a device, and who gets a proof |
 //! | `retention.rs` | how long records stay, and which make way in a full store |
 //! | `csrf.rs`, `redirect.rs`, `next.rs` | which requests are forged, and where a redirect may lead |
@@ -28,6 +28,7 @@ pub mod devices;
 pub mod ending;
 mod evidence;
 mod given_up;
+mod halt;
 pub mod incidents;
 mod key_use;
 mod logins;

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{
     assumed::Bridge,
-    binding, cap, ending, given_up, logins,
+    binding, cap, given_up, halt, logins,
     remember::{self, KeyChange},
     write,
 };
@@ -80,7 +80,7 @@ fn is_halted(save: &Save, old: Old<'_>, facts: &Facts) -> Result<bool, Need> {
     let goes_on = save.change.user == User::AsIs || save.change.user.is_assumed();
     Ok(goes_on
         && old.session.delivery.is_some()
-        && ending::is_halted(old.session.login_id(old.held.handle), facts)?)
+        && halt::is_halted(old.session.login_id(old.held.handle), facts)?)
 }
 
 /// Whether a leftover may be replaced again, as by the second click of a double click. Its user carries over only

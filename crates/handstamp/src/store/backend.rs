@@ -75,6 +75,11 @@ pub(super) enum Outcome {
 }
 
 impl Outcome {
+    #[cfg(any(feature = "sqlite", feature = "internal"))]
+    pub(super) fn done_if(is_done: bool) -> Self {
+        if is_done { Self::Done } else { Self::Refused }
+    }
+
     /// Reads the code that a server-side script answers with.
     #[cfg(any(feature = "redis", feature = "postgres"))]
     pub(super) fn from_code(code: i64) -> Result<Self, StoreError> {

@@ -1,17 +1,34 @@
 //! Where records are kept. Apps choose a store by URL; this module is for those who write one.
 
-#[cfg(any(feature = "sqlite", feature = "redis", feature = "postgres"))]
+#[cfg(any(
+    feature = "sqlite",
+    feature = "redis",
+    feature = "postgres",
+    feature = "internal"
+))]
 mod backend;
-#[cfg(any(feature = "sqlite", feature = "redis", feature = "postgres"))]
+#[cfg(any(
+    feature = "sqlite",
+    feature = "redis",
+    feature = "postgres",
+    feature = "internal"
+))]
 mod batch;
 mod built_in;
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub mod check;
 mod error;
-#[cfg(any(feature = "sqlite", feature = "redis", feature = "postgres"))]
+#[cfg(any(
+    feature = "sqlite",
+    feature = "redis",
+    feature = "postgres",
+    feature = "internal"
+))]
 mod lane;
 mod memory;
+#[cfg(feature = "internal")]
+mod one_by_one;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod realm;
@@ -30,6 +47,9 @@ pub use async_trait::async_trait;
 pub use built_in::BuiltIn;
 pub use bytes::Bytes;
 pub use error::StoreError;
+#[cfg(feature = "internal")]
+#[doc(hidden)]
+pub use one_by_one::batched;
 pub(crate) use realm::InRealm;
 pub use types::{Lease, Listing, Locked, Owner, Page, Stored, Updated, Write};
 

@@ -69,6 +69,15 @@ pub struct Write {
     pub(crate) has_priority: bool,
 }
 
+#[cfg(feature = "internal")]
+impl Write {
+    /// For a store behind [`batched`](super::batched).
+    #[doc(hidden)]
+    pub fn keeps_lock(&self) -> bool {
+        self.keeps_lock.is_some()
+    }
+}
+
 impl fmt::Debug for Write {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Write")

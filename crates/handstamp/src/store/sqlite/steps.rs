@@ -15,14 +15,6 @@ use crate::{
     },
 };
 
-fn done_if(is_done: bool) -> Outcome {
-    if is_done {
-        Outcome::Done
-    } else {
-        Outcome::Refused
-    }
-}
-
 pub(super) fn load(connection: &Connection, key: Handle, extent: Extent) -> Result<Outcome> {
     let mut query = connection.prepare_cached(match extent {
         Extent::Whole => "SELECT revision, head, data FROM records WHERE id = ? AND key = ?",
@@ -63,7 +55,7 @@ pub(super) fn apply(
             // The one who asks may hold the lease of a record that another process has removed.
             _ => leases.free(key, lease.token).and(Ok(Outcome::Missing)),
         },
-        Step::Extend(lease) => Ok(done_if(
+        Step::Extend(lease) => Ok(Outcome::done_if(
             leases.is_held_by(key, lease.token)? && leases.take(key, lease)?,
         )),
         Step::Unlock(token) => leases.free(key, token).and(Ok(Outcome::Done)),
@@ -115,7 +107,7 @@ fn create(
         write.data.as_deref().unwrap_or_default(),
         row_id(key),
     );
-    Ok(done_if(run(connection, sql, parameters)? > 0))
+    Ok(Outcome::done_if(run(connection, sql, parameters)? > 0))
 }
 
 /// False if there is no record of the expected revision.
