@@ -1,6 +1,6 @@
 //! Where work runs that requests share, such as a store's connections and the extension of leases.
 
-use std::{cell::Cell, sync::OnceLock, time::Instant};
+use std::{cell::Cell, sync::OnceLock, task::Poll, time::Instant};
 
 use tokio::runtime::{Builder, Handle, Runtime};
 
@@ -81,4 +81,17 @@ impl Background {
         let _cancel = Cancel(task.abort_handle());
         task.await.unwrap_or_else(|_| Err(StoreError::stopped()))
     }
+}
+
+/// Lets the tasks that are ready go first. Tokio's `yield_now` would put this one where no other thread can take it over.
+pub(crate) async fn give_up_turn() {
+    let mut has_given_up = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut has_given_up, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }

@@ -133,6 +133,15 @@ impl Lock {
                 ..rarely(|| relay.saved(count)).await?
             });
         }
+        // The last holder's write goes with the others, unless those have left.
+        if let Source::Relay(relay) = &self.source
+            && relay.awaits_saving(relay.made())
+        {
+            relay.write(data);
+            let stored = self.settle().await?.ok_or(Unsaved::LockLost)?;
+            rarely(|| self.unlock()).await;
+            return Ok(stored);
+        }
         let known = self.settle().await?.unwrap_or(known);
         let Place {
             manager, handle, ..
@@ -158,9 +167,13 @@ impl Lock {
     pub(crate) async fn free(mut self) {
         // Those who made the writes are told of a failure.
         let _ = self.settle().await;
+        self.unlock().await;
+    }
+
+    async fn unlock(&mut self) {
         if let Some(place) = self.place.as_ref().filter(|_| self.may_be_held) {
             place.manager.unlock(place.handle, self.token).await;
-            self.may_be_held = false;
+            self.let_go();
         }
     }
 

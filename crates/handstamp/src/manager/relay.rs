@@ -8,7 +8,7 @@ use handstamp_core::plan::Entry;
 use tokio::{sync::watch, time::Instant};
 
 use super::{Manager, data::Unsaved, records::Fenced};
-use crate::{Handle, store::StoreError};
+use crate::{Handle, background::give_up_turn, store::StoreError};
 
 /// A logout takes no lock. So a record is passed on only this soon after the store last showed it,
 /// which is no longer than an answer of the store's can be under way.
@@ -35,8 +35,16 @@ struct State {
     /// How many writes the holders have made, and how many of those are stored.
     made: u64,
     saved: u64,
+    /// Whether a task is saving them.
+    is_saving: bool,
     /// Why no more will be.
     failure: Option<Unsaved>,
+}
+
+impl State {
+    fn awaits_saving(&self, count: u64) -> bool {
+        self.saved < count && !self.is_saving && self.failure.is_none()
+    }
 }
 
 /// Fails the writes that are left if the saving task is dropped, as when its runtime shuts down.
@@ -66,6 +74,7 @@ impl Relay {
             confirmed,
             made: 0,
             saved: 0,
+            is_saving: false,
             failure: None,
         };
         Arc::new(Self {
@@ -96,16 +105,29 @@ impl Relay {
         self.state.borrow().made
     }
 
-    /// Adds the holder's write. It leaves at once, or with the others after the one that is under way.
-    pub(super) fn write(self: &Arc<Self>, data: Bytes) {
-        let mut is_idle = false;
+    /// Adds the holder's write, who must then wait until it is [saved](Self::saved).
+    pub(super) fn write(&self, data: Bytes) {
         self.state.send_if_modified(|state| {
-            is_idle = state.made == state.saved && state.failure.is_none();
             state.made += 1;
             state.newest = data;
             false
         });
-        if is_idle {
+    }
+
+    /// Whether fewer than this many writes are stored, and nothing is on its way to the store.
+    pub(super) fn awaits_saving(&self, count: u64) -> bool {
+        self.state.borrow().awaits_saving(count)
+    }
+
+    /// Starts saving, unless that is under way or this many writes are stored.
+    fn start_saving(self: &Arc<Self>, count: u64) {
+        let mut is_due = false;
+        self.state.send_if_modified(|state| {
+            is_due = state.awaits_saving(count);
+            state.is_saving |= is_due;
+            false
+        });
+        if is_due {
             (self.manager.shared.background).spawn(save_all(Saving(Some(self.clone()))));
         }
     }
@@ -126,6 +148,7 @@ impl Relay {
                 state.confirmed = Instant::now();
                 state.saved = made;
                 has_more = state.made > made;
+                state.is_saving = has_more;
             }
             Err(failure) => state.failure = Some(failure),
         });
@@ -133,7 +156,16 @@ impl Relay {
     }
 
     /// Waits until this many writes are stored, and returns the record as it then is.
-    pub(super) async fn saved(&self, count: u64) -> Result<Entry, Unsaved> {
+    pub(super) async fn saved(self: &Arc<Self>, count: u64) -> Result<Entry, Unsaved> {
+        // While further holders add their writes, saving is put off. No waiter leaves it to another, whose thread
+        // may be blocked.
+        while self.awaits_saving(count) {
+            let made = self.made();
+            give_up_turn().await;
+            if self.made() == made {
+                self.start_saving(count);
+            }
+        }
         let mut changes = self.state.subscribe();
         let is_over = |state: &State| state.saved >= count || state.failure.is_some();
         let state = changes

@@ -3,7 +3,7 @@
 //! No request depends on another's task, since a handler that blocks its thread could hold that task up. Each adds its
 //! step and gives up its turn once. Whichever goes on first sends all that are waiting.
 
-use std::{collections::VecDeque, sync::Arc, task::Poll, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::Instant};
@@ -12,11 +12,11 @@ use super::{
     Options, StoreError,
     backend::{Backend, Flow, Outcome, Step, Steps, unexpected},
 };
-use crate::Handle;
+use crate::{Handle, background::give_up_turn};
 
 const MAX_STEPS: usize = 128;
 /// Where batches can overlap, this many go at once, so that neither side waits for the other.
-const PIPELINED_STEPS: usize = 8;
+const PIPELINED_STEPS: usize = 16;
 const MAX_BYTES: usize = 4 << 20;
 /// A step that comes this long or more after the last would find none to share with.
 const QUIET: Duration = Duration::from_micros(100);
@@ -57,19 +57,6 @@ impl Queue {
         }
         (steps, replies)
     }
-}
-
-/// Tokio's `yield_now` would put the task where no other thread can take it over.
-async fn give_up_turn() {
-    let mut has_given_up = false;
-    std::future::poll_fn(|context| {
-        if std::mem::replace(&mut has_given_up, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }
 
 async fn run(backend: &impl Backend, steps: Steps) -> Result<Vec<Outcome>, StoreError> {
