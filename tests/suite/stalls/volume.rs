@@ -1,7 +1,8 @@
 //! SQLite gets back from a full volume.
 
 use std::{
-    io::{BufRead, BufReader},
+    ffi::OsStr,
+    io::{BufRead, BufReader, Write},
     process::{Child, Command, Stdio},
 };
 
@@ -35,7 +36,7 @@ impl Volume {
         Self { keeper, folder }
     }
 
-    fn command(&self, program: &str) -> Command {
+    fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let store = format!("sqlite:{}/sessions.db", self.folder.path().display());
         let mut command = Command::new("nsenter");
         command.args([
@@ -46,7 +47,7 @@ impl Volume {
             "--preserve-credentials",
         ]);
         command
-            .arg(built(program))
+            .arg(program)
             .envs([("STORE", &store), ("HANDSTAMP_STORE", &store)]);
         command
     }
@@ -54,7 +55,7 @@ impl Volume {
     fn app(&self, idle: &str) -> Process {
         let port = free_port();
         Process::start(
-            self.command("probe")
+            self.command(built("probe"))
                 .env("PORT", port.to_string())
                 .env("IDLE", idle),
             port,
@@ -102,7 +103,7 @@ async fn the_command_and_the_app_free_a_full_volume() {
         let large = format!("POST /set?k=a&v={}", "x".repeat(60_000));
         if by_command {
             pause(12_000).await;
-            let removed = run(volume.command("handstamp").arg("gc"));
+            let removed = run(volume.command(built("handstamp")).arg("gc"));
             assert!(
                 removed.starts_with("Removed") && !removed.contains(" 0 "),
                 "{removed}"
@@ -118,4 +119,27 @@ async fn the_command_and_the_app_free_a_full_volume() {
             "the space is used again"
         );
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_log_that_filled_the_volume_during_a_backup_is_emptied_afterwards() {
+    let volume = Volume::of("16m");
+    let app = volume.app("3600");
+    let mut user = Browser::at(app.port).logged_in("ann").await;
+    let mut backup = volume.command("sqlite3");
+    backup.arg(volume.folder.path().join("sessions.db"));
+    let backup = backup.stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut backup = backup.spawn().unwrap();
+    let query = "BEGIN; SELECT count(*) FROM records;";
+    writeln!(backup.stdin.as_ref().unwrap(), "{query}").unwrap();
+    let mut said = BufReader::new(backup.stdout.take().unwrap()).lines();
+    assert!(said.next().is_some());
+    let mut lines =
+        (0..).map(|n| format!("POST /set?k=a&v={}", (n % 10).to_string().repeat(60_000)));
+    while user.go(&lines.next().unwrap()).await.status == 200 {}
+    backup.wait().unwrap();
+    eventually("there is room", async || {
+        user.go(&lines.next().unwrap()).await.status == 200
+    })
+    .await;
 }

@@ -321,6 +321,10 @@ impl Backend for Sqlite {
 
     async fn sweep(&self, before: u64, limit: usize) -> Result<usize, StoreError> {
         self.0.connections(Access::Write)?.files.touch();
+        // A PHP worker sweeps in its first request, which must not wait for other writers in vain.
+        if !(self.0).read(|connection| steps::has_garbage(connection, before))? {
+            return Ok(0);
+        }
         let mut swept = 0;
         loop {
             let left = limit - swept;

@@ -6,10 +6,10 @@
 use std::{
     fs::File,
     path::Path,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, Result};
 
 use super::{connections::give_up_at, rows::row_id};
@@ -22,12 +22,14 @@ const RESERVE: u64 = 8 << 20;
 const PAGES: u64 = 32 << 10;
 /// Our own reads are over long before this. A backup's is not, and writers must not wait for that.
 const PATIENCE: Duration = Duration::from_millis(250);
+/// On a full volume the log cannot grow, so its size does not tell when to try again.
+const RETRY: Duration = Duration::from_secs(5);
 
 /// The database's log.
 pub(super) struct Log {
     file: Option<File>,
-    /// Its size when a reader last kept it from being emptied.
-    blocked_at: AtomicU64,
+    /// When a reader last kept it from being emptied, and its size then.
+    blocked: Mutex<Option<(Instant, u64)>>,
 }
 
 /// The space that one transaction has.
@@ -70,7 +72,7 @@ impl Log {
     pub(super) fn open(path: &Path) -> Self {
         Self {
             file: File::open(path).ok(),
-            blocked_at: AtomicU64::new(0),
+            blocked: Mutex::default(),
         }
     }
 
@@ -90,9 +92,11 @@ impl Log {
     /// Whether it must be emptied before steps that need this many bytes.
     pub(super) fn is_due(&self, room: Room, bytes: u64) -> bool {
         let is_tight = room.spare < room.reserve + bytes && room.log + bytes > room.reserve / 8;
-        let blocked_at = self.blocked_at.load(Relaxed);
+        let is_blocked = |(at, size): (Instant, u64)| {
+            (size..size * 3 / 2).contains(&room.log) && !(is_tight && at.elapsed() > RETRY)
+        };
         (room.log > MAX_LOG || (is_tight && room.log > 0))
-            && !(blocked_at..blocked_at * 3 / 2).contains(&room.log)
+            && !self.blocked.lock().is_some_and(is_blocked)
     }
 
     /// Empties it, or waits until another process has. If that fails, the write is tried all the same.
@@ -112,8 +116,10 @@ impl Log {
             });
             match emptied {
                 Ok((true, -1)) => std::thread::sleep(Duration::from_millis(2)),
-                Ok((true, _)) => return self.blocked_at.store(self.room().log, Relaxed),
-                Ok((false, _)) | Err(_) => return self.blocked_at.store(0, Relaxed),
+                Ok((true, _)) => {
+                    return *self.blocked.lock() = Some((Instant::now(), self.room().log));
+                }
+                Ok((false, _)) | Err(_) => return *self.blocked.lock() = None,
             }
         }
     }

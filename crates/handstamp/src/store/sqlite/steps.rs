@@ -138,6 +138,11 @@ fn instead_of(connection: &Connection, key: Handle, write: &Write) -> Result<Out
     })
 }
 
+pub(super) fn has_garbage(connection: &Connection, before: u64) -> Result<bool> {
+    let sql = "SELECT 1 FROM records WHERE expires_at <= ?";
+    connection.prepare_cached(sql)?.exists([before as i64])
+}
+
 pub(super) fn sweep(connection: &Connection, before: u64, limit: usize) -> Result<usize> {
     let now = Clock::System.now().cast_signed();
     run(connection, "DELETE FROM leases WHERE until <= ?", [now])?;
