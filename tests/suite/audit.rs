@@ -344,4 +344,11 @@ fn debians_own_save_path_is_no_finding() {
         .unwrap();
     assert!(!names(&audit(&[&stock], "").1).contains("save_path"));
     assert!(names(&audit(&[&stock, "session.save_path = /tmp"], "").1).contains("save_path"));
+    // Homebrew's folders are named like Debian's, but its PHP uses the temporary folder.
+    let root = tempfile::tempdir().unwrap();
+    let folder = root.path().join("etc/php/8.3");
+    fs::create_dir_all(&folder).unwrap();
+    fs::write(folder.join("php.ini"), "").unwrap();
+    let said = handstamp("", &format!("audit {}/php.ini", folder.display())).1;
+    assert!(said.contains("session.save_path"), "{said}");
 }

@@ -49,7 +49,7 @@ pub(crate) fn run(audit: &Audit, output: Output) -> Outcome {
         .find_map(|(_, name)| version(name.to_str()?).ok());
     let version = audit.php_version.or(in_path).unwrap_or((8, 2));
     let mut reader = reader::Reader::new(version);
-    reader.is_debian = in_path.is_some();
+    reader.is_debian = in_path.is_some() && audit.files.iter().any(|it| it.starts_with("/etc/php"));
     for path in &audit.files {
         reader.read(path).map_err(Failure::Usage)?;
     }
