@@ -221,7 +221,8 @@ impl<'a> Engine<'a> {
 
     fn take(&mut self, step: Step) {
         match step {
-            Step::Create(handle, record, _) | Step::Overwrite(handle, record) => {
+            Step::Overwrite(..) => unreachable!("no write is overtaken here"),
+            Step::Create(handle, record, _) => {
                 self.has_created = true;
                 self.store.entry(handle).or_insert(record);
                 self.facts.forget(handle);
@@ -246,6 +247,7 @@ impl<'a> Engine<'a> {
             Step::SendKey(outgoing) => self.outcome.cookies.key = outgoing,
             // The small worlds have no rule that reads a pointer.
             Step::Point(_)
+            | Step::Leave(_)
             | Step::OfferBinding
             | Step::Tell(_)
             | Step::CountSession

@@ -8,7 +8,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::{app_on, log_in_many};
 use crate::support::{
-    Backend, Browser, Distance, Place, Postgres, Story, handstamp, secs,
+    Backend, Browser, Distance, Place, Postgres, Story, handstamp, pause, secs,
     servers::{Front, probe},
 };
 
@@ -165,6 +165,45 @@ async fn a_thief_who_keeps_replacing_his_session_cannot_outrun_an_ending() {
         );
         thief.await.unwrap();
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_thief_who_keeps_restoring_from_new_keys_cannot_outrun_an_ending() {
+    let story = Story::on(Backend::Redis).await;
+    let far = Distance::to(&story.place.url, 40);
+    let mut thief = story.browser().logged_in("ann&remember=1").await;
+    let thief = tokio::spawn(async move {
+        while thief.me().await == "ann" {
+            thief.go("POST /logout-others").await;
+            thief.restart();
+        }
+    });
+    assert_eq!(command(&far.url, "sessions revoke --user ann").await.0, 0);
+    let stats = story.manager.stats().await.unwrap();
+    assert_eq!((stats.sessions, stats.remember_keys), (0, 0));
+    thief.await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_ending_that_new_logins_outrun_names_those_that_are_left() {
+    let story = Story::on(Backend::Redis).await;
+    let far = Distance::to(&story.place.url, 40);
+    let visitor = story.browser();
+    visitor.logged_in("ann").await;
+    let logins = tokio::spawn(async move {
+        loop {
+            visitor.logged_in("ann").await;
+            pause(5).await;
+        }
+    });
+    let (code, report) = command(&far.url, "sessions revoke --user ann --json").await;
+    logins.abort();
+    let report: Value = serde_json::from_str(&report).unwrap();
+    let live = story.manager.sessions_of("ann").await.unwrap();
+    let live: Vec<_> = live.iter().map(|it| json!(it.handle())).collect();
+    let left = report["left"].as_array().unwrap();
+    assert_eq!(code, 3);
+    assert!(!left.is_empty() && left.iter().all(|it| live.contains(it)));
 }
 
 #[tokio::test(flavor = "multi_thread")]

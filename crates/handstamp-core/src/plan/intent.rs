@@ -44,6 +44,8 @@ pub enum Intent {
     Sweep(Box<Sweep>),
     /// End one record.
     End(Handle, Fate),
+    /// Keep a login that is ending from getting new sessions.
+    Halt(LoginId),
     /// Drop the incidents that are too many.
     PruneIncidents,
     /// Something for a session that an app names.

@@ -37,10 +37,12 @@ pub enum Step {
     Together(Vec<Step>),
     /// Decide and carry out another intent.
     Run(Intent),
-    /// The same, but the plan goes on if the store is full, or other requests keep coming first.
+    /// The same, but the plan goes on if the store refuses it, or other requests keep coming first.
     Try(Intent),
     /// End these records, many at a time. A failure stops none of the others, and fails the intent once that is done.
     EndEach(Vec<Handle>, Fate),
+    /// An ending has given up on these records, since new ones keep appearing.
+    Leave(Vec<Handle>),
     /// Store an incident, and announce it after the last step. The plan goes on even if storing fails.
     SaveIncident(Handle, Box<Report>, Vec<Summary>),
     /// Tell the app and the operator.

@@ -14,7 +14,7 @@ use crate::{
     time::{Millis, Moment},
 };
 
-/// Limits the passes over a list when new logins keep appearing. Any that remain can be seen and ended later.
+/// Limits the passes over a list when new logins keep appearing. Any that remain are reported.
 pub const MAX_PASSES: u8 = 8;
 /// A login that has outrun this many passes is halted.
 pub const PASSES_BEFORE_HALT: u8 = 2;
@@ -38,9 +38,13 @@ pub(super) fn sweep(sweep: &Sweep, facts: &Facts) -> Decision {
             due.add(&login, sweep, facts);
             if sweep.passes >= PASSES_BEFORE_HALT && (due.leftovers.len(), due.live.len()) != before
             {
-                steps.extend(halt::halt(&login, &due.live[before.1..], sweep, facts)?);
+                steps.extend(halt::step(&login, &due.live[before.1..], sweep, facts));
             }
         }
+    }
+    if sweep.passes >= MAX_PASSES {
+        let left = [due.keys, due.leftovers, due.live].concat();
+        return Ok(Plan::done(vec![Step::Leave(left)]));
     }
     let fate = Fate::Tombstone(sweep.why);
     // The user has just given her credentials, so an older key need not stay as evidence of theft.
@@ -54,7 +58,7 @@ pub(super) fn sweep(sweep: &Sweep, facts: &Facts) -> Decision {
             _ => steps.push(Step::EndEach(group, fate)),
         }
     }
-    if steps.is_empty() || sweep.passes >= MAX_PASSES {
+    if steps.is_empty() {
         return Ok(Plan::done(Vec::new()));
     }
     let again = Sweep {

@@ -73,6 +73,7 @@ pub fn decide(intent: &Intent, facts: &Facts) -> Decision {
         Intent::Revoke(handle, user) => logout::revoke(*handle, user.as_deref(), facts),
         Intent::Sweep(sweep) => ending::sweep(sweep, facts),
         Intent::End(handle, fate) => ending::end(*handle, *fate, facts),
+        Intent::Halt(login) => halt::halt(*login, facts),
         Intent::PruneIncidents => incidents::prune(facts),
     }
 }

@@ -2,7 +2,7 @@
 
 use hmac::Mac;
 
-use super::{binding, cap, logins, remember};
+use super::{binding, cap, halt, logins, remember};
 use crate::{
     data::Data,
     id::{Handle, Id, Locator, Purpose, Serial},
@@ -65,6 +65,9 @@ pub(super) fn start(
     let handle = key.handle();
     let user = &record.identity.user;
     let login_id = record.login_id(handle);
+    if halt::is_halted(login_id, facts)? {
+        return Ok(Accepted::Declined(Vec::new(), Absence::Revoked));
+    }
     let (secret, data) = match session_in_use(record, why, facts)? {
         Some((earlier, data)) => (earlier.secret.clone(), data),
         None => {

@@ -7,7 +7,7 @@ use handstamp_core::{
 };
 
 use super::{Manager, Progress, run::Outcome};
-use crate::{Absence, Error, Handle};
+use crate::{Absence, Error, Handle, store::StoreError};
 
 /// How many endings are under way at a time. When this many have failed in a row, the store is taken to be down.
 const PARALLEL: usize = 256;
@@ -18,6 +18,15 @@ pub(super) struct Ended {
     pub(super) sessions: u64,
     pub(super) keys: u64,
     pub(super) failure: Option<Error>,
+}
+
+/// Fails unless an ending has left nothing.
+fn check_none_left(left: &[Handle], progress: &Progress) -> Result<(), Error> {
+    left.iter().for_each(|&handle| progress.note_left(handle));
+    match left {
+        [] => Ok(()),
+        _ => Err(StoreError::new("new sessions keep appearing as fast as they are ended").into()),
+    }
 }
 
 impl Manager {
@@ -34,6 +43,7 @@ impl Manager {
         only_of: Option<String>,
     ) -> Result<bool, Error> {
         let outcome = self.carry_out(Intent::Revoke(handle, only_of)).await?;
+        check_none_left(&outcome.left, &Progress::default())?;
         Ok(outcome.ended_sessions + outcome.ended_keys > 0)
     }
 
@@ -65,6 +75,7 @@ impl Manager {
             let mut run = self.run(Caller::default(), self.now());
             run.progress = Some(progress.clone());
             let (outcome, result) = run.carry_out(Intent::RevokeAll(user.into())).await;
+            let result = result.and(check_none_left(&outcome.left, progress));
             return result.map(|()| outcome.ended_sessions);
         }
         // As for one user, the bar comes first, and a full store may have room for it afterwards.
@@ -80,7 +91,7 @@ impl Manager {
     async fn end_stored_sessions(&self, progress: &Progress) -> Result<(), Error> {
         let began = self.now();
         let mut failure = None;
-        for pass in 0..MAX_PASSES {
+        for pass in 0..=MAX_PASSES {
             let (mut pages, left) = (self.pages(), progress.left());
             let mut found_any = false;
             while let Some(page) = pages.next().await? {
@@ -90,6 +101,10 @@ impl Manager {
                 };
                 let due: Vec<_> = page.into_iter().filter_map(due).collect();
                 found_any |= !due.is_empty();
+                if pass == MAX_PASSES {
+                    failure = failure.or(check_none_left(&due, progress).err());
+                    continue;
+                }
                 // Ending a whole login costs more, and stops one that keeps moving on to new sessions.
                 let intent = |handle| match pass < PASSES_BEFORE_HALT {
                     true => Intent::End(handle, Fate::Tombstone(Absence::Revoked)),

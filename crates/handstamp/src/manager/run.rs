@@ -57,6 +57,8 @@ pub(crate) struct Outcome {
     pub(crate) offers_binding: bool,
     pub(crate) ended_sessions: u64,
     pub(crate) ended_keys: u64,
+    /// What an ending has given up on.
+    pub(super) left: Vec<Handle>,
 }
 
 /// How far a plan's steps got.
@@ -307,6 +309,7 @@ impl Run {
                     };
                 }
                 Step::EndEach(handles, fate) => self.end_each(handles, fate).await,
+                Step::Leave(handles) => self.outcome.left.extend(handles),
                 Step::Together(steps) => return self.take_together(steps).await,
                 Step::Run(intent) => {
                     self.facts.forget_lists();
