@@ -98,7 +98,8 @@ def redis(*options: str) -> Iterator[int]:
 def cluster() -> Iterator[str]:
     """Three primaries, and their URL."""
     with ExitStack() as stack:
-        ports = [stack.enter_context(redis("--cluster-enabled", "yes", "--cluster-port", str(free_port()))) for _ in range(3)]
+        options = ["--cluster-enabled", "yes", "--cluster-port"]
+        ports = [stack.enter_context(redis(*options, str(free_port()))) for _ in range(3)]
         nodes = [f"127.0.0.1:{port}" for port in ports]
         for port, slots in zip(ports, ["0 5460", "5461 10922", "10923 16383"], strict=True):
             redis_cli(port, "cluster", "addslotsrange", *slots.split())

@@ -16,7 +16,6 @@ from scale import LARGE, scale
 from soak import SOAKED, soak
 
 
-
 def middle(results: list[Result]) -> Result:
     return Result(median(r.rate for r in results), median(r.p99_ms for r in results), max(r.max_ms for r in results))
 
@@ -151,7 +150,8 @@ def main() -> None:
             else:
                 behaviour(kind)
         return
-    ratios = {row: compare(row, args.seconds, args.rounds, [LAST] * args.beside_last_release) for row in args.rows or known}
+    others = [LAST] if args.beside_last_release else []
+    ratios = {row: compare(row, args.seconds, args.rounds, others) for row in args.rows or known}
     if args.chart:
         args.chart.write_text(draw(ratios))
 

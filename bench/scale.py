@@ -8,7 +8,7 @@ from statistics import median
 from contenders import DATA, SESSIONS, app
 from rig import load, store, stored_bytes
 
-LARGE = {"memory": 1_000_000, "sqlite": 10_000_000, "redis": 10_000_000, "redis-cluster": 1_000_000, "postgres": 1_000_000}
+LARGE = {"memory": 10**6, "sqlite": 10**7, "redis": 10**7, "redis-cluster": 10**6, "postgres": 10**6}
 LOGINS = 5000
 
 

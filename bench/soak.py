@@ -33,7 +33,8 @@ def family(pid: int) -> list[int]:
 
 def log_bytes(url: str) -> int:
     if url.startswith("postgres:"):
-        return int(subprocess.check_output([postgres_program("psql"), "-XAtc", "SELECT sum(size) FROM pg_ls_waldir()", url]))
+        query = "SELECT sum(size) FROM pg_ls_waldir()"
+        return int(subprocess.check_output([postgres_program("psql"), "-XAtc", query, url]))
     return Path(f"{url.removeprefix('sqlite:')}-wal").stat().st_size if url.startswith("sqlite:") else 0
 
 

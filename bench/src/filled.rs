@@ -74,7 +74,9 @@ pub(crate) async fn app(url: &str) -> Result<Router, BoxError> {
             .config(config.store_timeout(Duration::from_secs(30)))
             .open()
     };
-    let manager = open(Config::new()).await?;
+    // Filling a large store takes so long that its first sessions would expire, or be due for new IDs.
+    let long = Duration::from_secs(4 * 3600);
+    let manager = open(Config::new().idle_timeout(long).renew_every(long)).await?;
     let fleeting = open(
         Config::new()
             .idle_timeout(Duration::from_millis(1))

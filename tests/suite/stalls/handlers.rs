@@ -26,7 +26,10 @@ async fn app(url: &str, barrier: &Arc<Barrier>) -> Browser {
         .await
         .unwrap();
     let barrier = barrier.clone();
-    let block = move || drop((barrier.wait(), barrier.wait()));
+    let block = move || {
+        barrier.wait();
+        barrier.wait();
+    };
     let [read, lock, write] = [(); 3].map(|()| block.clone());
     let lock = move |mut session: SessionMut| async move {
         lock();

@@ -75,10 +75,13 @@ pub(super) fn save(save: &Save, facts: &Facts) -> Decision {
     }
 }
 
+fn keeps_login(save: &Save) -> bool {
+    save.change.user == User::AsIs || save.change.user.is_assumed()
+}
+
 /// Whether the change would carry on a login that is ending. One that has never been replaced has outrun no ending.
 fn is_halted(save: &Save, old: Old<'_>, facts: &Facts) -> Result<bool, Need> {
-    let goes_on = save.change.user == User::AsIs || save.change.user.is_assumed();
-    Ok(goes_on
+    Ok(keeps_login(save)
         && old.session.delivery.is_some()
         && halt::is_halted(old.session.login_id(old.held.handle), facts)?)
 }
@@ -86,8 +89,7 @@ fn is_halted(save: &Save, old: Old<'_>, facts: &Facts) -> Result<bool, Need> {
 /// Whether a leftover may be replaced again, as by the second click of a double click. Its user carries over only
 /// while the login is live, and for `Replace::Yes` only while no browser is known to have got a successor.
 fn may_replace_again(save: &Save, old: Old<'_>, facts: &Facts) -> Result<bool, Need> {
-    let goes_on_as_is = save.change.user == User::AsIs || save.change.user.is_assumed();
-    let Some(user) = old.session.user().filter(|_| goes_on_as_is) else {
+    let Some(user) = old.session.user().filter(|_| keeps_login(save)) else {
         return Ok(save.change.replace != Replace::No);
     };
     // The user may have logged in again because this ID was stolen, so it must not lead to a new session.

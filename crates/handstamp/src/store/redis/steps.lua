@@ -42,7 +42,10 @@ local function step(key, request)
   end
   local record, is_whole = start_of(key)
   if not record then
-    return op == 'c' and (full and FULL or call('SET', key, sub(request, 26), 'PX', format('%.0f', ms)) and DONE) or MISSING
+    if op ~= 'c' then
+      return MISSING
+    end
+    return full and FULL or call('SET', key, sub(request, 26), 'PX', format('%.0f', ms)) and DONE
   elseif #record < 29 or string.byte(record) ~= 1 then
     -- Not ours to change. The caller reports it as damaged.
     return record
