@@ -128,8 +128,8 @@ def outside_work(row: str, name: str) -> dict[str, str]:
     return cells
 
 
-def counts(row: str, profiles: Path | None) -> None:
-    for name in ["handstamp", *PEERS[row]]:
+def counts(row: str, others: list[str], profiles: Path | None) -> None:
+    for name in ["handstamp", *others, *PEERS[row]]:
         own, outside = own_work(row, name, profiles), outside_work(row, name)
         for case in cases(row):
             print(f"| {row} | {case} | {name} | {own[case]} | {outside[case]} |", flush=True)

@@ -128,6 +128,7 @@ def main() -> None:
     known = {"scale": list(LARGE), "soak": SOAKED}.get(args.what, known)
     if set(args.rows) - set(known):
         sys.exit(f"the rows are {', '.join(known)}")
+    others = [LAST] if args.beside_last_release else []
     if args.what == "soak":
         soak(args.rows or known, args.minutes)
         return
@@ -137,7 +138,7 @@ def main() -> None:
         return
     if args.what == "counts":
         for row in args.rows or known:
-            counts(row, args.profiles)
+            counts(row, others, args.profiles)
         return
     if args.what == "sizes":
         for row in args.rows or known:
@@ -150,7 +151,6 @@ def main() -> None:
             else:
                 behaviour(kind)
         return
-    others = [LAST] if args.beside_last_release else []
     ratios = {row: compare(row, args.seconds, args.rounds, others) for row in args.rows or known}
     if args.chart:
         args.chart.write_text(draw(ratios))
