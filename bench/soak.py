@@ -13,7 +13,7 @@ from rig import APP_CPU, OTHER_CPU, RELEASE, ROOT, Server, postgres_program, ser
 SOAKED = ["memory", "sqlite", "redis", "postgres", "php-sqlite", "php-redis", "php-postgres"]
 VISITS_A_SECOND = 10
 USERS = 50
-LIMITS = {"IDLE": "30", "ABSOLUTE": "120", "RENEW": "10", "GRACE": "5"}
+LIMITS = {"IDLE": "30", "ABSOLUTE": "120", "RENEW": "10", "GRACE": "3"}
 
 
 class Sample(NamedTuple):
