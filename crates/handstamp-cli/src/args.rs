@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 use handstamp::Handle;
 
-/// Lists and ends Handstamp sessions, shows incidents, collects garbage and audits php.ini.
+/// Lists and ends Handstamp sessions, shows incidents and refusals, collects garbage and audits php.ini.
 #[derive(Parser)]
 #[command(
     name = "handstamp",
@@ -43,6 +43,8 @@ pub(crate) enum Command {
     /// List and show the evidence of thefts
     #[command(subcommand)]
     Incidents(Incidents),
+    /// Show what was refused or ended, or in watch mode would have been, and the settings that would allow it
+    Report(Report),
     /// Remove expired records
     Gc,
     /// Count the store's records
@@ -71,6 +73,9 @@ pub(crate) enum Sessions {
     },
     /// Show one session or login
     Show { handle: Handle },
+    /// Write the live sessions of PHP's `handstamp` handler as the files that its `files` handler reads
+    #[cfg(unix)]
+    Export(Export),
     /// End logins, with their sessions and remember-me keys
     #[command(group = clap::ArgGroup::new("which").required(true))]
     Revoke {
@@ -99,6 +104,29 @@ pub(crate) enum Incidents {
     },
     /// Show one incident, with the user's sessions at the time
     Show { handle: Handle },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Report {
+    /// Print the counts in Prometheus's text format
+    #[arg(long, conflicts_with = "json")]
+    pub(crate) prometheus: bool,
+    /// Start counting anew, as after a change of settings
+    #[arg(long)]
+    pub(crate) reset: bool,
+}
+
+#[cfg(unix)]
+#[derive(clap::Args)]
+pub(crate) struct Export {
+    /// The session.save_path of `files` [default: the session folder that a SQLite store is in]
+    pub(crate) folder: Option<String>,
+    /// The user that PHP runs as, by name or number [default: the owner of a SQLite store, or of the folder]
+    #[arg(long, value_name = "USER")]
+    pub(crate) owner: Option<String>,
+    /// Only this app's
+    #[arg(long, value_name = "NAME")]
+    pub(crate) app: Option<String>,
 }
 
 #[derive(clap::Args)]

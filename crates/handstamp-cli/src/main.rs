@@ -3,10 +3,13 @@
 mod args;
 mod audit;
 mod check;
+#[cfg(unix)]
+mod export;
 mod incidents;
 mod output;
 mod place;
 mod progress;
+mod report;
 mod revoke;
 mod sessions;
 mod upkeep;
@@ -70,7 +73,10 @@ async fn open(args: &Args) -> Result<Manager, Failure> {
 async fn run(args: Args) -> Outcome {
     let output = Output { json: args.json };
     match &args.command {
-        Command::Sessions(command) => sessions::run(&open(&args).await?, command, output).await,
+        Command::Report(command) => report::run(&open(&args).await?, command, output).await,
+        Command::Sessions(command) => {
+            sessions::run(&open(&args).await?, store_url(&args)?, command, output).await
+        }
         Command::Incidents(command) => incidents::run(&open(&args).await?, command, output).await,
         Command::Gc => upkeep::gc(&open(&args).await?, output).await,
         Command::Stats => upkeep::stats(&open(&args).await?, output).await,

@@ -53,9 +53,16 @@ pub(crate) fn not_active(handle: Handle) -> Failure {
     Failure::No(format!("no live session or login has the handle {handle}"))
 }
 
-pub(crate) async fn run(manager: &Manager, command: &Sessions, output: Output) -> Outcome {
+pub(crate) async fn run(
+    manager: &Manager,
+    #[cfg_attr(not(unix), allow(unused))] store: &str,
+    command: &Sessions,
+    output: Output,
+) -> Outcome {
     match command {
         Sessions::List { user, limit } => list(manager, user.as_deref(), *limit, output).await,
+        #[cfg(unix)]
+        Sessions::Export(export) => crate::export::run(manager, store, export, output).await,
         Sessions::Show { handle } => {
             let session = manager.session(*handle).await?.ok_or(not_active(*handle))?;
             Ok(output.item(&with_apps(manager, &[session]).await?[0])?)

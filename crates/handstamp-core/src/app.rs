@@ -7,17 +7,11 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    cookie::CookieOptions,
-    id::{Secret, named_handle},
-};
-
-/// Tells a labelled secret from a random one. With the label, it leaves 160 random bits.
-const LABELLED: [u8; 6] = *b"hs-app";
+use crate::{cookie::CookieOptions, id::named_handle};
 
 /// A short hash of an app's name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Label([u8; 6]);
+pub struct Label(pub(crate) [u8; 6]);
 
 impl Label {
     /// The label of the app with this name.
@@ -55,20 +49,5 @@ impl App {
             lone_cookie,
             late_cookie: cookie.clone().with_name(format!("{}-next", cookie.name())),
         }
-    }
-}
-
-impl Secret {
-    /// The app that its record belongs to.
-    pub fn app(&self) -> Option<Label> {
-        Some(Label(*self.0.strip_prefix(&LABELLED)?.first_chunk()?))
-    }
-
-    /// Gives a random secret an app's label.
-    pub fn of_app(mut self, app: Option<Label>) -> Self {
-        if let Some(Label(label)) = app {
-            self.0[..12].copy_from_slice(&[LABELLED, label].concat());
-        }
-        self
     }
 }

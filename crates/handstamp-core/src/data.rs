@@ -51,6 +51,9 @@ const APP: &[u8] = b"\xfe";
 /// The key of what tells one place that holds the app's user from another.
 const SOURCE: &[u8] = b"\xfd";
 
+/// The key of where the app's cookie was sent.
+const WIDENING: &[u8] = b"\xfc";
+
 type Pair<'a> = (&'a [u8], &'a [u8]);
 
 /// Values, flash messages and a front's opaque bytes. No key of the app's reaches the other two.
@@ -200,6 +203,16 @@ impl Data {
     pub(crate) fn set_source(&mut self, source: Option<[u8; 4]>) {
         if self.source() != source {
             self.changed.insert(SOURCE.into(), source.map(Into::into));
+        }
+    }
+
+    pub(crate) fn widening(&self) -> Option<&[u8]> {
+        self.value(WIDENING)
+    }
+
+    pub(crate) fn set_widening(&mut self, widening: Option<Vec<u8>>) {
+        if self.widening() != widening.as_deref() {
+            self.changed.insert(WIDENING.into(), widening);
         }
     }
 

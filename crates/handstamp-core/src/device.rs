@@ -33,13 +33,9 @@ pub fn proofs(rules: &BindingRules, request: &Request) -> Vec<Stamped> {
     texts.filter_map(Stamped::parse).take(MAX_PROOFS).collect()
 }
 
-/// Returns the proof cookie that a binding would use, or `None` if the cookie is shared with a parent domain. A
-/// browser fetches proofs only for the origin where it registered, so requests to other hosts would lack one.
+/// The proof cookie that a binding would use, if there can be one.
 fn cookie(rules: &BindingRules, settings: &Settings, request: &Request) -> Option<ProofCookie> {
-    let origin = settings.site.origin(request)?;
-    if (rules.cookie.domain()).is_some_and(|domain| origin.host_str() != Some(domain)) {
-        return None;
-    }
+    let origin = settings.site.origin(request).filter(|_| rules.can_bind())?;
     let line = rules.cookie.set_raw("").ok()?;
     let line = line.to_str().ok()?;
     // A browser keeps one binding per identifier for a whole site, so each app on the site needs its own. The

@@ -119,11 +119,11 @@ impl OwnLimits {
     }
 
     pub(crate) fn idle(self, timing: &Timing) -> Millis {
-        self.idle.unwrap_or(timing.idle)
+        self.idle.unwrap_or(timing.idle_in_force())
     }
 
     pub(crate) fn absolute(self, timing: &Timing) -> Millis {
-        self.absolute.unwrap_or(timing.absolute)
+        self.absolute.unwrap_or(timing.absolute_in_force())
     }
 }
 

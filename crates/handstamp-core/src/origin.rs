@@ -68,13 +68,15 @@ impl Site {
         pair.is_some_and(|(theirs, ours)| theirs.host() == ours.host())
     }
 
-    /// Whether the request shows plain HTTP to a host other than loopback, where browsers drop a `Secure` cookie.
+    /// Whether the request shows plain HTTP, at a host for which its browser drops a `Secure` cookie.
     pub fn is_evidently_plain(&self, request: &Request) -> bool {
-        if self
-            .origin(request)
-            .is_none_or(|origin| is_loopback(&origin))
-        {
+        let Some(origin) = self.origin(request) else {
             return false;
+        };
+        if is_loopback(&origin) {
+            return origin.scheme() == "http" && request.is_from_safari();
+        } else if self.origin.is_some() && origin.scheme() == "http" {
+            return true;
         }
         let mut own_pages = (request.origin.iter().chain(&request.referer))
             .filter(|url| self.shares_host(request, url));

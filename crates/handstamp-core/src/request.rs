@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use http::{HeaderMap, HeaderValue, Method, Uri, header};
 
 use crate::{
-    carriers::InHeaders, header::members, life::Client, settings::Settings, site::Forwarded,
+    carriers::InHeaders, cookie, csrf::Target, header::members, life::Client, settings::Settings,
+    site::Forwarded,
 };
 
 /// The value of `Sec-Fetch-Site`.
@@ -48,6 +49,33 @@ pub struct Request {
     pub(crate) had_refresh_outage: bool,
     pub(crate) websocket: bool,
     pub(crate) asks_for_https: bool,
+    has_fetch_mode: bool,
+    /// Whether a page of another origin could have sent it only after a preflight.
+    pub(crate) needs_preflight: bool,
+    /// Whether its front has found a second value, outside the query, for a parameter that a route names.
+    pub has_rival_parameter: bool,
+    /// Whether a `__Host-` cookie stands in for the `__Secure-` one of the same name.
+    reads_host_cookies: bool,
+}
+
+/// Whether no form, beacon or report can have this `Content-Type`.
+fn needs_preflight(headers: &HeaderMap) -> bool {
+    const SENT_FREELY: [&str; 9] = [
+        "application/x-www-form-urlencoded",
+        "multipart/form-data",
+        "text/plain",
+        "text/ping",
+        "application/csp-report",
+        "application/reports+json",
+        "application/expect-ct-report+json",
+        "application/xss-auditor-report",
+        "application/ocsp-request",
+    ];
+    headers.get_all(header::CONTENT_TYPE).iter().all(|value| {
+        let text = String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase();
+        // Browsers and servers read lists and parameters differently, so the name must be nowhere in it.
+        text.contains('/') && !SENT_FREELY.iter().any(|free| text.contains(free))
+    })
 }
 
 impl Request {
@@ -80,6 +108,10 @@ impl Request {
             had_refresh_outage: false,
             websocket: false,
             asks_for_https: false,
+            has_fetch_mode: false,
+            needs_preflight: !matches!(*method, Method::GET | Method::HEAD | Method::POST),
+            has_rival_parameter: false,
+            reads_host_cookies: settings.may_have_host_cookies() && settings.cookie.path() == "/",
         };
         for (name, value) in headers {
             let bytes = value.as_bytes();
@@ -113,6 +145,12 @@ impl Request {
                         _ => FetchSite::Other,
                     });
                 }
+                "sec-fetch-mode" => request.has_fetch_mode = true,
+                "content-type" => request.needs_preflight |= needs_preflight(headers),
+                // Android's WebView sends it with an app's name in every request.
+                "x-requested-with" => {
+                    request.needs_preflight |= bytes.eq_ignore_ascii_case(b"XMLHttpRequest")
+                }
                 "sec-fetch-dest" => {
                     request.has_fetch_dest = true;
                     request.subresource = bytes != b"document";
@@ -134,7 +172,39 @@ impl Request {
 
     /// The values of the cookies with this name.
     pub fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
-        crate::cookie::values(self.cookie.iter().chain(&self.more_cookies), name)
+        let headers = || self.cookie.iter().chain(&self.more_cookies);
+        let earlier = name
+            .strip_prefix("__Secure-")
+            .filter(|_| self.reads_host_cookies);
+        let earlier = earlier
+            .into_iter()
+            .flat_map(move |rest| cookie::prefixed_values(headers(), "__Host-", rest));
+        cookie::values(headers(), name).chain(earlier)
+    }
+
+    /// Whether a browser has sent it, with the Fetch Metadata that it will send from now on.
+    pub fn is_from_browser(&self) -> bool {
+        self.fetch_site.is_some() && self.has_fetch_mode
+    }
+
+    /// Whether it has neither header, one of which such a browser always sends.
+    pub(crate) fn is_bare(&self) -> bool {
+        self.fetch_site.is_none() && self.origin.is_none()
+    }
+
+    /// Safari keeps no `Secure` cookie from `http://localhost`.
+    pub(crate) fn is_from_safari(&self) -> bool {
+        let agent = self.agent.as_ref().and_then(|agent| agent.to_str().ok());
+        agent.is_some_and(|agent| agent.contains("Safari/") && !agent.contains("Chrom"))
+    }
+
+    /// Its target, as routes see it.
+    pub(crate) fn target(&self) -> Target<'_> {
+        Target {
+            path: self.uri.path(),
+            query: self.uri.query().unwrap_or_default(),
+            has_rival: self.has_rival_parameter,
+        }
     }
 
     /// The first value of this name in the query.

@@ -146,6 +146,14 @@ impl<'a> Reader<'a> {
         Some(())
     }
 
+    fn whole_value(&mut self, key: &'a [u8]) -> Option<()> {
+        self.value(key)?;
+        while !self.parents.is_empty() {
+            self.member().or_else(|| self.skip_custom())?;
+        }
+        Some(())
+    }
+
     /// Reads the next member of the innermost value, or its end.
     fn member(&mut self) -> Option<()> {
         let parent = self.parents.last_mut()?;
@@ -183,10 +191,7 @@ fn read(text: &[u8]) -> Option<Vec<Node<'_>>> {
         text,
         ..Reader::default()
     };
-    reader.value(b"")?;
-    while !reader.parents.is_empty() {
-        reader.member().or_else(|| reader.skip_custom())?;
-    }
+    reader.whole_value(b"")?;
     Some(reader.nodes)
 }
 
@@ -240,4 +245,48 @@ fn is_named(path: &[&[u8]], steps: usize, node: &Node<'_>) -> bool {
         || steps
             .checked_sub(1)
             .is_some_and(|last| path[last] == node.key)
+}
+
+/// A text or a whole number, and the keys that lead to it.
+#[cfg(feature = "php")]
+pub(crate) struct Member<'a> {
+    pub(crate) keys: Vec<&'a [u8]>,
+    pub(crate) name: &'a [u8],
+}
+
+#[cfg(feature = "php")]
+fn names<'a>(nodes: &[Node<'a>], max_depth: usize) -> Vec<Member<'a>> {
+    let (mut found, mut above) = (Vec::new(), Vec::<&Node<'a>>::new());
+    for (place, node) in nodes.iter().enumerate() {
+        while above.pop_if(|parent| parent.end <= place).is_some() {}
+        above.push(node);
+        if let (Value::Plain(Finding::Name(name)), true) = (node.value, above.len() <= max_depth) {
+            let keys = above
+                .iter()
+                .map(|it| it.key)
+                .filter(|key| !key.is_empty())
+                .collect();
+            found.push(Member { keys, name });
+        }
+    }
+    found
+}
+
+/// All that a path could lead to in the output of `serialize()`.
+#[cfg(feature = "php")]
+pub(crate) fn members(serialized: &[u8], max_depth: usize) -> Option<Vec<Member<'_>>> {
+    Some(names(&read(serialized)?, max_depth))
+}
+
+/// The same for PHP's default format of a session, which is `name|value` for each variable.
+#[cfg(feature = "php")]
+pub(crate) fn variables(text: &[u8], max_depth: usize) -> Option<Vec<Member<'_>>> {
+    let mut reader = Reader {
+        text,
+        ..Reader::default()
+    };
+    while let Some(name) = reader.until(b'|') {
+        reader.whole_value(name)?;
+    }
+    Some(names(&reader.nodes, max_depth))
 }

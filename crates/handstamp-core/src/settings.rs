@@ -9,6 +9,7 @@ use crate::{
     binding,
     cache::Cache,
     carriers::Carriers,
+    cause::Front,
     cookie::CookieOptions,
     csrf,
     id::Secret,
@@ -93,9 +94,22 @@ pub struct Settings {
     pub carriers: Carriers,
     pub binding: Option<binding::BindingRules>,
     pub app: Option<App>,
+    pub front: Front,
+    pub is_watching: bool,
+    pub user_key: String,
 }
 
 impl Settings {
+    /// Marks the secret of a record that carries on the one with the secret `earlier`.
+    pub(crate) fn inherit(&self, random: Secret, earlier: &Secret) -> Secret {
+        random.marked(self.label_after(Some(earlier)), earlier.is_browsers())
+    }
+
+    /// Whether the browser may still have our cookies from before `session.cookie_domain` was set.
+    pub(crate) fn may_have_host_cookies(&self) -> bool {
+        self.front == Front::Php && self.cookie.domain().is_some()
+    }
+
     /// Whether the record with this secret is another app's, and so counts as missing.
     pub fn is_foreign(&self, secret: &Secret) -> bool {
         (self.app.as_ref().zip(secret.app())).is_some_and(|(own, label)| own.label != label)

@@ -5,6 +5,8 @@ use std::time::{Duration, SystemTime};
 /// Milliseconds: a span, or a moment counted from the Unix epoch.
 pub type Millis = u64;
 
+pub(crate) const DAY: Millis = 86_400_000;
+
 /// The longest duration of any setting, so that times cannot overflow and no record lives for ever.
 pub const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
@@ -18,6 +20,28 @@ pub struct Timing {
     pub absolute: Millis,
     pub remember: Millis,
     pub fixed_deadline: bool,
+    /// Whether watch mode only notes that `idle` has passed, and the same for `absolute`.
+    pub is_idle_watched: bool,
+    pub is_absolute_watched: bool,
+}
+
+impl Timing {
+    /// The idle limit that ends sessions. Watch mode has one too, so that the store does not grow without bound.
+    pub(crate) fn idle_in_force(&self) -> Millis {
+        if self.is_idle_watched {
+            30 * DAY
+        } else {
+            self.idle
+        }
+    }
+
+    pub(crate) fn absolute_in_force(&self) -> Millis {
+        self.absolute.max(if self.is_absolute_watched {
+            400 * DAY
+        } else {
+            0
+        })
+    }
 }
 
 /// The time at which a rule is asked, and the spans that it measures with.

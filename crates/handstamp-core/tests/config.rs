@@ -32,7 +32,9 @@ fn the_defaults_are_the_documented_ones() {
             idle,
             absolute: 43_200_000,
             remember: 2_592_000_000,
-            fixed_deadline: false
+            fixed_deadline: false,
+            is_idle_watched: false,
+            is_absolute_watched: false
         }
     );
     assert_eq!(

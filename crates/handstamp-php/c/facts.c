@@ -1,6 +1,7 @@
 /* What Rust may ask of PHP. None of these can bail out. src/facts.rs says what each means. */
 #include "handstamp.h"
 
+#include "php_ini.h"
 #include <pthread.h>
 #include <signal.h>
 
@@ -38,6 +39,8 @@ HsStatus hs_status(void)
         .is_uploading = hs_noted.is_uploading,
         .has_open_basedir = PG(open_basedir) && *PG(open_basedir),
         .cookie_removal = hs_noted.cookie_removal,
+        .cookie_lifetime = PS(cookie_lifetime),
+        .gc_maxlifetime = PS(gc_maxlifetime),
         .ini_changes = hs_noted.ini_changes,
         .forks = forks,
     };
@@ -115,6 +118,30 @@ HsSlice hs_query(HsSlice name)
 HsSlice hs_cookie(HsSlice name)
 {
     return string_in(TRACK_VARS_COOKIE, name);
+}
+
+bool hs_has_other_value(HsSlice name, HsSlice value)
+{
+    static const int tracks[] = {TRACK_VARS_GET, TRACK_VARS_POST, TRACK_VARS_COOKIE};
+    for (size_t i = 0; i < sizeof tracks / sizeof *tracks; i++) {
+        zval *array = &PG(http_globals)[tracks[i]];
+        const zval *found = Z_TYPE_P(array) == IS_ARRAY ? zend_symtable_str_find(Z_ARRVAL_P(array), name.ptr, name.len) : NULL;
+        if (found && (Z_TYPE_P(found) != IS_STRING || zend_binary_strcmp(Z_STRVAL_P(found), Z_STRLEN_P(found), value.ptr, value.len))) {
+            return true;
+        }
+    }
+    return false;
+}
+
+HsSlice hs_next_configured(uint32_t *position)
+{
+    HashTable *configured = php_ini_get_configuration_hash();
+    zend_string *name = NULL;
+    zend_ulong number;
+    while (!name && zend_hash_get_current_key_ex(configured, &name, &number, position) != HASH_KEY_NON_EXISTENT) {
+        zend_hash_move_forward_ex(configured, position);
+    }
+    return name ? HS_BYTES(name) : HS_NONE;
 }
 
 HsSlice hs_content_type(void)

@@ -144,9 +144,12 @@ extern const zend_function_entry hs_functions[];
 extern const zend_function_entry hs_replacements[];
 
 /* settings.c */
-extern const zend_ini_entry_def *const hs_settings;
+const zend_ini_entry_def *hs_settings(void);
 void hs_settings_start(void);
 void hs_settings_stop(void);
+
+/* cleaner.c */
+void hs_cleaner_start(void);
 
 /* late.c */
 extern zend_module_entry hs_late_module;

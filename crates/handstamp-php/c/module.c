@@ -17,12 +17,20 @@ static zend_result post_startup(void)
     hs_calls_start();
     hs_body_start();
     hs_output_start();
+    hs_cleaner_start();
+    HsOrders warnings = handstamp_check_settings();
+    for (size_t i = 0; i < warnings.len; i++) {
+        char *line = zend_strndup(warnings.ptr[i].bytes.ptr, warnings.ptr[i].bytes.len);
+        php_log_err(line);
+        free(line);
+    }
+    handstamp_release_all();
     return next_post_startup ? next_post_startup() : SUCCESS;
 }
 
 static PHP_MINIT_FUNCTION(handstamp)
 {
-    zend_register_ini_entries(hs_settings, module_number);
+    zend_register_ini_entries(hs_settings(), module_number);
     /* INVALID is the one that PHP takes for false. */
     REGISTER_LONG_CONSTANT("SESSION_CSRF_INVALID", 0, CONST_CS | CONST_PERSISTENT);
     REGISTER_LONG_CONSTANT("SESSION_CSRF_VALID", 1, CONST_CS | CONST_PERSISTENT);
@@ -44,6 +52,7 @@ static PHP_MSHUTDOWN_FUNCTION(handstamp)
 {
     /* Apache starts PHP again in the same process, at each reload. */
     if (has_started) {
+        handstamp_stop();
         hs_output_stop();
         hs_body_stop();
         hs_settings_stop();

@@ -117,6 +117,8 @@ void hs_protection_show(void)
     HsProtection protection = hs_protection();
     if (protection.obstacle.ptr) {
         snprintf(line, sizeof line, "no: %s", protection.obstacle.ptr);
+    } else if (hs_is_switched("handstamp.watch", true)) {
+        snprintf(line, sizeof line, "no: watch mode is on (handstamp.watch)");
     } else if (was_ever_passed_by && !hs_call.was_reached && !guarded_name) {
         snprintf(line, sizeof line, "not all: an app here is not protected, and the log says why");
     } else {

@@ -3,53 +3,22 @@
 
 #include "php_main.h"
 
-#define SETTING(name, value) PHP_INI_ENTRY(name, value, PHP_INI_ALL, NULL)
-
-PHP_INI_BEGIN()
-    SETTING("session.destroy_ttl", "300")
-    SETTING("session.regenerate_id", "900")
-    SETTING("session.safe_session_cookie", "0")
-    SETTING("session.csrf_protection", "1")
-    SETTING("session.csrf_ttl", "3600")
-    SETTING("session.csrf_domains", "")
-    SETTING("session.csrf_error", "1")
-    SETTING("handstamp.absolute_timeout", "43200")
-    SETTING("handstamp.remember_for", "2592000")
-    SETTING("handstamp.fixed_deadline", "0")
-    SETTING("handstamp.app", "")
-    SETTING("handstamp.user_key", "")
-    SETTING("handstamp.on_theft", "end_all")
-    SETTING("handstamp.max_sessions_per_user", "0")
-    SETTING("handstamp.at_cap", "end_oldest")
-    SETTING("handstamp.max_session_size", "32M")
-    SETTING("handstamp.lock_wait", "10")
-    SETTING("handstamp.csrf_policy", "origin")
-    SETTING("handstamp.csrf_exempt", "")
-    SETTING("handstamp.sso_paths", "")
-    SETTING("handstamp.csrf_trusted_origins", "")
-    SETTING("handstamp.csrf_token_name", "SESSCSRF")
-    SETTING("handstamp.csrf_meta_tag", "0")
-    SETTING("handstamp.csrf_keep_field", "0")
-    SETTING("handstamp.origin", "")
-    SETTING("handstamp.trusted_proxies", "")
-    SETTING("handstamp.dangerous_regenerate_renews", "0")
-    SETTING("handstamp.dangerous_open_by_session_id", "0")
-    /* A script must not be able to turn these. */
-    PHP_INI_ENTRY("handstamp.guard_handlers", "0", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
-    PHP_INI_ENTRY("handstamp.adopt_until", "", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
-    PHP_INI_ENTRY("handstamp.bind_to_device", "0", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
-    PHP_INI_ENTRY("handstamp.proof_life", "600", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
-    PHP_INI_ENTRY("handstamp.refresh_path", "", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
-    PHP_INI_ENTRY("handstamp.registration_path", "", PHP_INI_SYSTEM | PHP_INI_PERDIR, NULL)
-    /* These reach files that open_basedir does not guard, or hold for the whole process. */
-    PHP_INI_ENTRY("handstamp.store", "", PHP_INI_SYSTEM, NULL)
-    PHP_INI_ENTRY("handstamp.adopt_files", "", PHP_INI_SYSTEM, NULL)
-    PHP_INI_ENTRY("handstamp.maxmind", "", PHP_INI_SYSTEM, NULL)
-    PHP_INI_ENTRY("handstamp.lock_lease", "5", PHP_INI_SYSTEM, NULL)
-    PHP_INI_ENTRY("handstamp.store_timeout", "2", PHP_INI_SYSTEM, NULL)
-PHP_INI_END()
-
-const zend_ini_entry_def *const hs_settings = ini_entries;
+/* Core's php/table.rs lists them. PHP may keep pointers into this. */
+const zend_ini_entry_def *hs_settings(void)
+{
+    static zend_ini_entry_def entries[64];
+    HsSetting setting;
+    for (size_t i = 0; i + 1 < sizeof entries / sizeof *entries && !entries[i].name && (setting = handstamp_setting(i)).name.ptr; i++) {
+        entries[i] = (zend_ini_entry_def){
+            .name = zend_strndup(setting.name.ptr, setting.name.len),
+            .name_length = setting.name.len,
+            .value = zend_strndup(setting.value.ptr, setting.value.len),
+            .value_length = setting.value.len,
+            .modifiable = PHP_INI_SYSTEM | (setting.in_folders ? PHP_INI_PERDIR : 0) | (setting.in_scripts ? PHP_INI_USER : 0),
+        };
+    }
+    return entries;
+}
 
 /* PHP's own checks of the settings that we watch. */
 static HashTable checks;

@@ -19,6 +19,12 @@ pub(crate) struct Slice {
 }
 
 impl Slice {
+    /// cbindgen:ignore
+    pub(crate) const NONE: Self = Self {
+        ptr: std::ptr::null(),
+        len: 0,
+    };
+
     pub(crate) fn of(bytes: &[u8]) -> Self {
         Self {
             ptr: bytes.as_ptr().cast(),
@@ -60,6 +66,9 @@ pub(crate) struct Status {
     pub(crate) is_uploading: bool,
     pub(crate) has_open_basedir: bool,
     pub(crate) cookie_removal: Removal,
+    /// As PHP has read these settings.
+    pub(crate) cookie_lifetime: i64,
+    pub(crate) gc_maxlifetime: i64,
     /// How often the settings have changed.
     pub(crate) ini_changes: u64,
     /// How many forks lie between the start and this process.
@@ -88,6 +97,8 @@ unsafe extern "C" {
     fn hs_next_posted(position: *mut u32) -> Slice;
     fn hs_query(name: Slice) -> Slice;
     fn hs_cookie(name: Slice) -> Slice;
+    fn hs_has_other_value(name: Slice, value: Slice) -> bool;
+    fn hs_next_configured(position: *mut u32) -> Slice;
     fn hs_content_type() -> Slice;
     fn hs_read_input(buffer: *mut c_char, size: usize) -> usize;
     fn hs_read_raw_body(buffer: *mut c_char, size: usize) -> usize;
@@ -209,6 +220,20 @@ pub(crate) fn query(name: &str) -> Option<String> {
 pub(crate) fn cookie(name: &str) -> Option<String> {
     // SAFETY: the name outlives the call, and PHP's string is copied at once.
     unsafe { hs_cookie(Slice::of(name.as_bytes())).get() }.map(text)
+}
+
+/// Whether `$_GET`, `$_POST` or `$_COOKIE` has anything but this value under this name.
+pub(crate) fn has_other_value(name: &str, value: Option<&str>) -> bool {
+    let (name, value) = (name.replace(['.', ' '], "_"), value.unwrap_or_default());
+    // SAFETY: both outlive the call.
+    unsafe { hs_has_other_value(Slice::of(name.as_bytes()), Slice::of(value.as_bytes())) }
+}
+
+/// The names in php.ini, whether or not they are settings.
+pub(crate) fn configured_names() -> impl Iterator<Item = String> {
+    let mut position = 0;
+    // SAFETY: the position outlives the call, and each of PHP's strings is copied at once.
+    std::iter::from_fn(move || unsafe { hs_next_configured(&raw mut position).get() }.map(text))
 }
 
 /// The type of the request's body.

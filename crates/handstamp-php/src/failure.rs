@@ -21,4 +21,10 @@ impl From<Error> for Failure {
     }
 }
 
+impl From<handstamp::ConfigError> for Failure {
+    fn from(error: handstamp::ConfigError) -> Self {
+        Self::Setting(error.to_string())
+    }
+}
+
 pub(crate) type Done = Result<(), Failure>;

@@ -23,6 +23,8 @@ use crate::{
     settings::{self, Ini, Place, Setter, Setup},
 };
 
+/// So that counts reach the store soon, however long a lease is.
+const LONGEST_ROUND: Duration = Duration::from_secs(2);
 const COLLECT_EVERY: Duration = Duration::from_secs(60);
 /// Bounds what an app that varies its settings or stores can make a worker keep.
 const MAX_KEPT: usize = 64;
@@ -58,7 +60,12 @@ pub(crate) struct Worker {
     last: RefCell<Option<Last>>,
 }
 
-/// Extends leases while a script runs, and collects garbage: Debian turns PHP's own collection off.
+fn managers(stores: &Stores) -> Vec<Manager> {
+    let stores = stores.lock().unwrap_or_else(PoisonError::into_inner);
+    stores.values().cloned().collect()
+}
+
+/// Extends leases while a script runs, stores counts, and collects garbage: Debian turns PHP's own collection off.
 fn look_after(runtime: &Runtime, stores: &Stores, round: Duration) {
     facts::block_signals();
     // The first round collects, since a worker may not live for a minute.
@@ -69,18 +76,23 @@ fn look_after(runtime: &Runtime, stores: &Stores, round: Duration) {
         } else {
             std::thread::sleep(round);
         }
-        let managers: Vec<_> = stores
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .values()
-            .cloned()
-            .collect();
+        let managers = managers(stores);
         runtime.block_on(async {
             let mut finished =
                 !managers.is_empty() && collected.is_none_or(|at| at.elapsed() >= COLLECT_EVERY);
             for manager in &managers {
                 manager.look_after_leases().await;
             }
+            // A slow store must not hold up the next round of leases, so this goes on beside it.
+            let counting: Vec<_> = (managers.iter().cloned())
+                .map(|it| tokio::spawn(async move { it.look_after_counts().await }))
+                .collect();
+            let _ = tokio::time::timeout(round / 4, async {
+                for task in counting {
+                    let _ = task.await;
+                }
+            })
+            .await;
             for manager in &managers {
                 finished = finished
                     && tokio::time::timeout(round / 2, manager.look_after_garbage())
@@ -110,12 +122,19 @@ impl Worker {
         };
         let runtime = worker.runtime.clone();
         let stores = worker.stores.clone();
-        let round = settings::lease()? / 4;
+        let round = (settings::take(false).lease()? / 4).min(LONGEST_ROUND);
         std::thread::Builder::new()
             .name("handstamp".into())
             .spawn(move || look_after(&runtime, &stores, round))
             .map_err(cannot)?;
         Ok(worker)
+    }
+
+    /// The process is about to end, as CGI's does after each request.
+    pub(crate) fn stop(&self) {
+        for manager in managers(&self.stores) {
+            self.runtime.block_on(manager.look_after_last_counts());
+        }
     }
 
     /// The manager for the settings as they stand. `store` gives the store's path, and who has set that.
@@ -131,7 +150,7 @@ impl Worker {
             return Ok(last.setup.clone());
         }
         let (save_path, setter) = store(&asker);
-        let ini = Ini::take(asker.https);
+        let ini = settings::take(asker.https);
         // Many apps set the same values in every request.
         let is_same = |last: &&Last| {
             setter == Setter::Operator && last.save_path == save_path && last.ini == ini
@@ -160,7 +179,7 @@ impl Worker {
         place: &Place,
         https: bool,
     ) -> Result<Rc<Setup>, Failure> {
-        let mut ini = Ini::take(https);
+        let mut ini = settings::take(https);
         ini.store_label = Some(place.label.clone());
         self.setup_for((ini, place.clone())).await
     }
@@ -170,7 +189,7 @@ impl Worker {
             return Ok(setup.clone());
         }
         let (ini, place) = &key;
-        let config = ini.config()?;
+        let config = ini.checked()?;
         let store = rarely(|| self.store(ini, &place.url, config.clone())).await?;
         let setup = Rc::new(Setup::new(ini, place.clone(), &store, config)?);
         let mut setups = self.setups.borrow_mut();

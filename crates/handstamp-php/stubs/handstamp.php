@@ -75,10 +75,11 @@ function handstamp_user(): ?string
  * gone. `login_handle` stays the same until the user logs out, while `handle` belongs to one session.
  * `protected` says whether Handstamp protects this request's sessions, and `guarded` whether it does that in
  * front of the app's own save handler. Call it after session_start(), when the app has chosen its handler.
+ * `watching` says whether watch mode is on, in which no session is protected.
  *
  * @return array{handle: ?string, started: ?int, expires: ?int, authenticated_at: ?int, remembered: bool,
  *     absence: ?string, login_handle: ?string, device_bound: bool, protected: bool, guarded: bool,
- *     unprotected_because: ?string}
+ *     unprotected_because: ?string, watching: bool}
  */
 function handstamp_info(): array
 {

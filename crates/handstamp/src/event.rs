@@ -1,5 +1,7 @@
 //! What the manager reports, through `tracing`, `metrics` and the app's hook.
 
+use handstamp_core::cause::{Cause, Front};
+
 use crate::{CsrfReason, Handle, Incident, store::StoreError};
 
 /// Something that an app may want to log, count or tell a user about. It never contains a session ID.
@@ -93,52 +95,50 @@ impl Event {
         }
     }
 
+    pub(crate) fn cause(&self) -> Option<Cause> {
+        Some(match self {
+            Self::Theft { .. } => Cause::Theft,
+            Self::ConflictingCookies { .. } => Cause::ConflictingCookies,
+            Self::CookieNotReturned { .. } => Cause::CookieNotReturned,
+            Self::ProofMissing { .. } => Cause::ProofMissing,
+            _ => return None,
+        })
+    }
+
     /// Counts the event in the metrics, and logs it.
-    pub(crate) fn record(&self, path: Option<&str>) {
+    pub(crate) fn record(&self, path: Option<&str>, cause: Option<Cause>, front: Front) {
         let event = self.name();
         metrics::counter!("handstamp_events_total", "event" => event).increment(1);
+        let (what, remedy) = cause
+            .map(|it| (it.what(), it.remedy(front)))
+            .unwrap_or_default();
         match self {
             // Anyone can send these, so they must not fill a log.
             Self::UnknownId {} => tracing::debug!(event, path, "an unknown session ID was ignored"),
-            Self::ObsoleteId { handle } => tracing::warn!(
-                event,
-                path,
-                %handle,
-                "an obsolete ID was refused; if honest clients are this late, raise Config::grace \
-                 (in PHP: session.destroy_ttl)"
-            ),
+            // The theft has a line of its own.
+            Self::ObsoleteId { handle } if cause == Some(Cause::Theft) => {
+                tracing::warn!(event, path, %handle, "an obsolete ID was refused")
+            }
+            Self::ObsoleteId { handle }
+            | Self::CookieNotReturned { handle }
+            | Self::ProofMissing { handle } => {
+                tracing::warn!(event, path, %handle, "{what}; {remedy}")
+            }
             Self::Theft { incident } => tracing::warn!(
                 event,
                 path,
                 incident = %incident.handle(),
                 reason = incident.reason().as_str(),
-                user = ?incident.user(),
-                "two parties held one session; Config::on_theft (in PHP: handstamp.on_theft) chooses the answer"
+                user = incident.user(),
+                "{what}; {remedy}"
             ),
-            Self::ConflictingCookies { handles } => tracing::warn!(
-                event,
-                path,
-                ?handles,
-                "a request had cookies of different sessions; use a __Host- cookie, or \
-                 Config::clean_planted_cookies (in PHP: session.safe_session_cookie)"
-            ),
-            Self::CookieNotReturned { handle } => tracing::warn!(
-                event,
-                path,
-                %handle,
-                "a new cookie does not come back, so a copy of the old one would go unnoticed; \
-                 make sure that every front and proxy passes Set-Cookie on"
-            ),
+            Self::ConflictingCookies { handles } => {
+                let handles: Vec<_> = handles.iter().map(Handle::to_string).collect();
+                tracing::warn!(event, path, handles = %handles.join(","), "{what}; {remedy}")
+            }
             Self::DeviceBound { handle } => {
                 tracing::info!(event, path, %handle, "a login is bound to its device")
             }
-            Self::ProofMissing { handle } => tracing::warn!(
-                event,
-                path,
-                %handle,
-                "a cookie of a bound login came without its proof; if that happens to honest users, check \
-                 DeviceBinding::refresh_path (in PHP: handstamp.refresh_path)"
-            ),
             Self::BindingRefused { reason } => tracing::info!(
                 event,
                 path,

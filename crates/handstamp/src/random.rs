@@ -14,9 +14,9 @@ pub(crate) fn bytes<const N: usize>() -> Result<[u8; N], Error> {
     Ok(bytes)
 }
 
-pub(crate) fn seed(app: Option<Label>) -> Result<Seed, Error> {
+pub(crate) fn seed(app: Option<Label>, is_browsers: bool) -> Result<Seed, Error> {
     Ok(Seed {
-        secret: Secret::new(bytes()?).of_app(app),
+        secret: Secret::new(bytes()?).marked(app, is_browsers),
         locator: bytes()?,
     })
 }
@@ -24,7 +24,7 @@ pub(crate) fn seed(app: Option<Label>) -> Result<Seed, Error> {
 pub(crate) fn for_rules() -> Result<Randomness, Error> {
     Ok(Randomness {
         session: Secret::new(bytes()?),
-        key: seed(None)?,
+        key: seed(None, false)?,
         nonce: bytes()?,
     })
 }

@@ -1,5 +1,6 @@
 //! The reply and the log line for a request that fails.
 
+use handstamp_core::cause::{Cause, Front};
 use handstamp_core::header::members;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
@@ -33,56 +34,51 @@ impl Error {
     /// Logs the error, and returns the reply for the request with these headers. The reply leaves out
     /// details that only the operator should see, and is JSON if the `Accept` header asks for that.
     pub fn reply(&self, request: &HeaderMap) -> Response<String> {
-        self.log(None);
+        self.log(None, Front::Rust);
         self.render(Form::accepted(request.get_all(header::ACCEPT)))
     }
 
-    /// Like [`reply`](Self::reply), but the log line also names the request's path.
+    /// Like [`reply`](Self::reply), but the log line also names the request's path, and PHP's settings.
     #[cfg(feature = "internal")]
     #[doc(hidden)]
     pub fn reply_to(&self, request: &http::request::Parts) -> Response<String> {
-        self.log(Some(request.uri.path()));
+        self.log(Some(request.uri.path()), Front::Php);
         self.render(Form::accepted(request.headers.get_all(header::ACCEPT)))
     }
 
-    /// Advice for the operator's log, which usually names a setting.
-    fn remedy(&self) -> Option<&'static str> {
+    /// What the report counts it as. The rest are the app's own doing, or have been counted by the CSRF check.
+    pub(crate) fn cause(&self) -> Option<Cause> {
         Some(match self {
-            Self::TooManyCookies => "Config::max_cookies sets the limit",
-            Self::NotLoggedIn => "the layer RequireLogin can send browsers to a login page",
-            Self::LoginNotRecent => {
-                "RecentLogin or require_recent_login sets how recent it must be"
-            }
-            Self::Forbidden => "the predicate of this route's RequireLogin decides",
-            Self::TooManySessions => {
-                "Config::max_sessions_per_user (in PHP: handstamp.max_sessions_per_user) sets the cap"
-            }
-            Self::Ended => {
-                "no setting lets a write into a session that has ended; the client can repeat the request"
-            }
-            Self::TooLarge { .. } => {
-                "Config::max_session_size (in PHP: handstamp.max_session_size) sets the limit"
-            }
-            Self::LockTimeout | Self::AlreadyLocked => {
-                "free the lock before slow work, or raise Config::lock_wait (in PHP: handstamp.lock_wait)"
-            }
-            Self::TooManyWaiters => "Config::max_waiters sets the limit",
-            Self::LockLost => {
-                "if the process can stall, raise Config::lock_lease (in PHP: handstamp.lock_lease)"
-            }
-            Self::Store(_) => {
-                "check the store; if it is only slow, raise Config::store_timeout (in PHP: handstamp.store_timeout)"
-            }
-            Self::ProofUnavailable => {
-                "if this goes on, check that DeviceBinding::refresh_path (in PHP: handstamp.refresh_path) reaches the app"
-            }
-            Self::Hook(_) => "the hook is that of ManagerBuilder::on_restore",
+            Self::TooManyCookies => Cause::TooManyCookies,
+            Self::TooManySessions => Cause::Cap,
+            Self::Ended => Cause::Ended,
+            Self::TooLarge { .. } => Cause::TooLarge,
+            Self::LockTimeout | Self::AlreadyLocked => Cause::LockTimeout,
+            Self::TooManyWaiters => Cause::TooManyWaiters,
+            Self::LockLost => Cause::LockLost,
+            Self::Store(_) => Cause::StoreError,
+            Self::ProofUnavailable => Cause::ProofUnavailable,
             _ => return None,
         })
     }
 
-    pub(crate) fn log(&self, path: Option<&str>) {
-        let remedy = self.remedy();
+    /// Advice for the operator's log, which usually names a setting.
+    fn remedy(&self, front: Front) -> Option<&'static str> {
+        Some(match (self, front) {
+            (Self::NotLoggedIn, Front::Rust) => {
+                "the layer RequireLogin can send browsers to a login page"
+            }
+            (Self::LoginNotRecent, _) => {
+                "RecentLogin or require_recent_login sets how recent it must be"
+            }
+            (Self::Forbidden, _) => "the predicate of this route's RequireLogin decides",
+            (Self::Hook(_), _) => "the hook is that of ManagerBuilder::on_restore",
+            _ => self.cause()?.remedy(front),
+        })
+    }
+
+    pub(crate) fn log(&self, path: Option<&str>, front: Front) {
+        let remedy = self.remedy(front);
         let is_ours = self.status().is_server_error() || matches!(self, Self::TooLarge { .. });
         match self {
             // The CSRF check has already logged it.

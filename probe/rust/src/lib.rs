@@ -149,7 +149,9 @@ pub fn config() -> Result<Config, BoxError> {
     if let Some(life) = seconds("CSRF_TTL")? {
         csrf = csrf.token_life(life);
     }
-    let mut config = Config::new().csrf(csrf);
+    let mut config = Config::new()
+        .csrf(csrf)
+        .watch(variable("WATCH").is_some_and(|on| on == "1"));
     let setters: [fn(Config, Duration) -> Config; 5] = [
         Config::grace,
         Config::renew_every,

@@ -20,6 +20,8 @@ pub(crate) const TIMING: Timing = Timing {
     absolute: 10_000,
     remember: 50_000,
     fixed_deadline: false,
+    is_idle_watched: false,
+    is_absolute_watched: false,
 };
 
 pub(crate) struct World {

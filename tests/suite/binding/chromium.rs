@@ -5,9 +5,9 @@ use std::{fs, process::Command, sync::Arc};
 use tempfile::TempDir;
 
 use crate::support::{
-    Backend, Place, Process, certificates,
+    Backend, Https, Place, Process, certificates,
     driver::{Chromium, other_site},
-    eventually, free_port, handstamp, pause, run,
+    eventually, handstamp, pause, run,
     servers::{Front, probe},
 };
 
@@ -31,31 +31,14 @@ impl Site {
     fn start(front: Front, life: u32) -> Self {
         let place = Place::new(Backend::Sqlite);
         let app = probe(front, &place.url, &format!("BIND={life} CSRF=off"));
-        let (folder, port) = (place.folder.path(), free_port());
-        certificates(folder);
-        let temporary = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
-            .map(|kind| format!("{kind}_temp_path {kind};"));
-        let settings = format!(
-            "daemon off; master_process off; pid nginx.pid; events {{}}
-            http {{ {} log_format short '$request_method $request_uri $status'; access_log /dev/stderr short;
-                server {{ listen 127.0.0.1:{port} ssl; ssl_certificate server.pem; ssl_certificate_key server.key; root .;
-                    set $fault ''; if ($args ~ handstamp-refresh) {{ set $fault $document_root/fault; }}
-                    if (-f $fault-503) {{ return 503; }}
-                    if (-f $fault-404) {{ return 404; }}
-                    location / {{ proxy_pass http://127.0.0.1:{}; proxy_set_header Host $http_host;
-                        proxy_set_header X-Forwarded-Proto https; }} }} }}",
-            temporary.concat(),
-            app.port
-        );
-        fs::write(folder.join("nginx.conf"), settings).unwrap();
-        let mut nginx = Command::new("nginx");
-        nginx
-            .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
-            .arg(folder);
+        certificates(place.folder.path());
+        let faults = "root .; set $fault ''; if ($args ~ handstamp-refresh) { set $fault $document_root/fault; }
+            if (-f $fault-503) { return 503; } if (-f $fault-404) { return 404; }";
+        let proxy = Https::start(place.folder.path(), app.port, faults);
         Self {
             _app: app,
-            proxy: Process::start(&mut nginx, port),
-            url: format!("https://localhost:{port}"),
+            url: format!("https://localhost:{}", proxy.port),
+            proxy,
             place,
         }
     }

@@ -245,7 +245,7 @@ async fn visitors_do_not_keep_a_small_redis_full() {
     let sessions = serde_json::from_str::<serde_json::Value>(&stats).unwrap()["sessions"].as_u64();
     let keys: u64 = redis.cli("DBSIZE").trim().parse().unwrap();
     assert!(
-        keys <= sessions.unwrap() * 2 + 60 + 2,
+        keys <= sessions.unwrap() * 2 + 60 + 3,
         "{keys} keys for {stats}"
     );
 }

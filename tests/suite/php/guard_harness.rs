@@ -70,11 +70,16 @@ impl App {
         )
     }
 
-    /// How many records of any kind our store has.
+    /// How many records our store has, beside the one with the counts.
     pub(super) fn records(&self) -> u32 {
+        let counts = ring::digest::digest(&ring::digest::SHA256, b"handstamp name v1:counts\0");
         let database = rusqlite::Connection::open(self.folder.path().join("ours/app.db")).unwrap();
         database
-            .query_row("SELECT count(*) FROM records", [], |row| row.get(0))
+            .query_row(
+                "SELECT count(*) FROM records WHERE key != ?",
+                [counts.as_ref()],
+                |row| row.get(0),
+            )
             .unwrap()
     }
 

@@ -49,7 +49,7 @@ async fn dokuwiki() {
     .concat();
     let server = php("/usr/share/dokuwiki".as_ref(), &lines, &[]);
     let browser = Chromium::start().await;
-    let url = format!("http://127.0.0.1:{}/doku.php", server.port);
+    let url = format!("http://{PLAIN_HOST}:{}/doku.php", server.port);
 
     browser.go(&format!("{url}?do=login")).await;
     let anonymous = browser.cookie("DokuWiki-hs").await;
@@ -100,7 +100,7 @@ async fn adminer() {
     );
     let browser = Chromium::start().await;
     let url = format!(
-        "http://127.0.0.1:{}/adminer.php?pgsql=127.0.0.1:{}",
+        "http://{PLAIN_HOST}:{}/adminer.php?pgsql=127.0.0.1:{}",
         server.port,
         database.port()
     );

@@ -1,17 +1,13 @@
 //! Debian's Roundcube, Symfony and MediaWiki, which bring save handlers of their own.
 
-use std::{
-    fs,
-    os::unix::fs::{MetadataExt, PermissionsExt, symlink},
-    path::Path,
-    process::Command,
-};
+use std::{fs, path::Path, process::Command};
 
 use super::harness::{LINES, assert_no_alarm, extensions, forge, work_through_renewals};
+use super::installed::Installed;
 use crate::support::{
-    Browser, Process,
-    driver::Chromium,
-    free_port, handstamp_ok, repository, run,
+    Browser,
+    driver::{Chromium, PLAIN_HOST},
+    handstamp_ok, repository, run,
     servers::{php, unprotected_reports},
 };
 
@@ -46,7 +42,7 @@ impl App<'_> {
         let command = |words: &str| handstamp_ok(&store, words);
         let logins = || command("sessions list --user ann").matches("live").count();
         let browser = Chromium::start().await;
-        let url = format!("http://127.0.0.1:{}{}", server.port, self.home.0);
+        let url = format!("http://{PLAIN_HOST}:{}{}", server.port, self.home.0);
 
         self.log_in(&browser, &url).await;
         let mut copy = Browser::at(server.port);
@@ -77,61 +73,19 @@ impl App<'_> {
     }
 }
 
-/// An IMAP server for which `ann` has the password `pw`.
-fn dovecot(folder: &Path) -> Process {
-    let port = free_port();
-    let home = folder.display();
-    let own = |flag| run(Command::new("id").arg(flag)).trim().to_owned();
-    // Dovecot refuses to keep mail as root.
-    let (user, group) = match fs::metadata(folder).unwrap().uid() {
-        0 => ("nobody".into(), "nogroup".into()),
-        _ => (own("-un"), own("-gn")),
-    };
-    fs::set_permissions(folder, fs::Permissions::from_mode(0o777)).unwrap();
-    let settings = format!(
-        "base_dir = {home}/run\nstate_dir = {home}/state\nlog_path = /dev/stderr\nprotocols = imap\nlisten = 127.0.0.1
-        ssl = no\ndisable_plaintext_auth = no\nmail_location = maildir:{home}/mail\nfirst_valid_uid = 1
-        default_login_user = {user}\ndefault_internal_user = {user}\ndefault_internal_group = {group}
-        passdb {{\ndriver = static\nargs = password=pw\n}}
-        userdb {{\ndriver = static\nargs = uid={user} gid={group} home={home}/home\n}}
-        service anvil {{\nchroot =\n}}
-        service imap-login {{\nchroot =\ninet_listener imap {{\nport = {port}\n}}\n}}\n"
-    );
-    let path = folder.join("dovecot.conf");
-    fs::write(&path, settings).unwrap();
-    Process::start(Command::new("dovecot").arg("-Fc").arg(path), port)
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn roundcube() {
-    let folder = tempfile::tempdir().unwrap();
-    let home = folder.path().to_str().unwrap();
-    let imap = dovecot(folder.path());
-    let settings = format!(
-        "<?php $config = ['db_dsnw' => 'sqlite:///{home}/mail.db', 'imap_host' => '127.0.0.1:{}',
-            'des_key' => 'only for tests, 24 long.', 'log_dir' => '{home}', 'temp_dir' => '{home}', 'plugins' => []];",
-        imap.port
-    );
-    fs::write(folder.path().join("config.inc.php"), settings).unwrap();
-    for name in ["defaults.inc.php", "mimetypes.php"] {
-        symlink(
-            Path::new("/etc/roundcube").join(name),
-            folder.path().join(name),
-        )
-        .unwrap();
-    }
+    let installed = Installed::roundcube();
     let app = App {
         home: ("/?_task=settings", "Preferences"),
         form: ["#rcmloginuser", "#rcmloginpwd", "#rcmloginsubmit"],
         cookie: "roundcube_sessid",
         logout: "rcmail.command('switch-task', 'logout')",
     };
-    let needs = extensions("ctype xml dom mbstring intl iconv pdo pdo_sqlite");
-    let lines = [&needs, "handstamp.user_key=username"];
-    let root = Path::new("/var/lib/roundcube/public_html");
-    app.is_protected(root, &lines, &[("ROUNDCUBE_CONFIG_DIR", home)])
+    let lines = [&installed.lines, "handstamp.user_key=username"];
+    app.is_protected(installed.root.as_ref(), &lines, &installed.variables())
         .await;
-    let database = rusqlite::Connection::open(folder.path().join("mail.db")).unwrap();
+    let database = rusqlite::Connection::open(installed.folder.path().join("mail.db")).unwrap();
     let kept = database.query_row("SELECT count(*) FROM session", [], |row| row.get(0));
     assert!(kept.is_ok_and(|rows: u32| rows > 0));
 }
@@ -179,7 +133,7 @@ async fn mediawiki_works_as_before() {
         &lines,
         &[("MW_CONFIG_FILE", &settings), ("WORKERS", "1")],
     );
-    let site = format!("http://127.0.0.1:{}", server.port);
+    let site = format!("http://{PLAIN_HOST}:{}", server.port);
     fs::write(folder.path().join("php.ini"), &needs).unwrap();
     run(Command::new("php")
         .args([

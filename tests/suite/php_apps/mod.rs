@@ -3,3 +3,5 @@
 mod as_save_handler;
 mod guarded;
 mod harness;
+mod installed;
+mod switching_on;

@@ -111,6 +111,19 @@ impl Browser {
         copy
     }
 
+    /// A copy that sends all that Firefox does, so that its logins are browser logins.
+    pub(crate) fn firefox(&self) -> Self {
+        self.with("sec-fetch-mode", "navigate")
+            .with("user-agent", "Mozilla/5.0 Firefox/153.0")
+    }
+
+    /// A copy in the hands of a download manager.
+    pub(crate) fn passenger(&self) -> Self {
+        self.old()
+            .with("sec-fetch-mode", "")
+            .with("user-agent", "aria2/1.37")
+    }
+
     /// A copy that sends no `Sec-Fetch-Site` header, like an old browser.
     pub(crate) fn old(&self) -> Self {
         self.with("sec-fetch-site", "")

@@ -31,3 +31,22 @@ pub(crate) fn handstamp(store: &str, arguments: &str) -> (i32, String) {
 pub(crate) fn handstamp_ok(store: &str, arguments: &str) -> String {
     run(&mut command(store, arguments))
 }
+
+/// The one app's part of `handstamp report --json`, as soon as it passes this test.
+pub(crate) async fn report_when(
+    store: &str,
+    is_ready: impl Fn(&serde_json::Value) -> bool,
+) -> serde_json::Value {
+    let mut app = serde_json::Value::Null;
+    let is_there = async || {
+        let report =
+            serde_json::from_str::<serde_json::Value>(&handstamp(store, "report --json").1);
+        let next = report.unwrap_or_default()["apps"][0].clone();
+        if std::mem::replace(&mut app, next) != app {
+            eprintln!("the report says {app}");
+        }
+        !app.is_null() && is_ready(&app)
+    };
+    super::eventually("the report says so", is_there).await;
+    app
+}

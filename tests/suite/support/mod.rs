@@ -6,6 +6,7 @@ mod command;
 pub(crate) mod device;
 mod distance;
 pub(crate) mod driver;
+pub(crate) mod firefox;
 mod log;
 pub(crate) mod pages;
 mod place;
@@ -20,7 +21,7 @@ mod tls;
 
 pub(crate) use backend::Backend;
 pub(crate) use browser::{Browser, KEY, Reply};
-pub(crate) use command::{handstamp, handstamp_ok};
+pub(crate) use command::{handstamp, handstamp_ok, report_when};
 pub(crate) use distance::Distance;
 pub(crate) use log::captured_log;
 pub(crate) use place::Place;
@@ -29,7 +30,7 @@ pub(crate) use process::{Process, built, eventually, extension, free_port, repos
 pub(crate) use redis::Redis;
 pub(crate) use servers::Sapi;
 pub(crate) use story::{Story, shown};
-pub(crate) use tls::certificates;
+pub(crate) use tls::{Https, certificates};
 
 /// Runs each of these `async fn(Backend)` on every store.
 macro_rules! on_every_store {

@@ -19,3 +19,44 @@ pub(crate) fn certificates(folder: &Path) {
     }
     fs::set_permissions(folder.join("server.key"), fs::Permissions::from_mode(0o600)).unwrap();
 }
+
+/// An nginx that speaks HTTPS in front of a server.
+pub(crate) struct Https {
+    pub(crate) proxy: super::Process,
+    _folder: tempfile::TempDir,
+}
+
+impl Https {
+    pub(crate) fn before(upstream: u16) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        certificates(folder.path());
+        Self {
+            proxy: Self::start(folder.path(), upstream, ""),
+            _folder: folder,
+        }
+    }
+
+    /// The same in a folder that has the certificates, with more lines for its `server`.
+    pub(crate) fn start(folder: &Path, upstream: u16, more: &str) -> super::Process {
+        let port = super::free_port();
+        let temporary = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
+            .map(|kind| format!("{kind}_temp_path {kind};"));
+        let settings = format!(
+            "daemon off; master_process off; pid nginx.pid; events {{}}
+            http {{ {} log_format short '$request_method $request_uri $status'; access_log /dev/stderr short;
+                server {{ listen 127.0.0.1:{port} ssl; ssl_certificate server.pem; ssl_certificate_key server.key;
+                    proxy_buffer_size 32k; proxy_buffers 8 32k; {more}
+                    location / {{ proxy_pass http://127.0.0.1:{upstream};
+                        proxy_set_header Host $http_host; proxy_set_header X-Forwarded-Proto https; }} }} }}",
+            temporary.concat(),
+        );
+        fs::write(folder.join("nginx.conf"), settings).unwrap();
+        let mut nginx = Command::new("nginx");
+        super::Process::start(
+            nginx
+                .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
+                .arg(folder),
+            port,
+        )
+    }
+}

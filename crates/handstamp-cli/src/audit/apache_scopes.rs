@@ -3,6 +3,7 @@
 use super::{
     apache::{self, Directive},
     reader::{MAX_DEPTH, Reader},
+    scopes::key_of,
     scopes::{Parent, Source, Syntax},
 };
 
@@ -43,7 +44,7 @@ impl Reader {
                     value,
                     is_admin,
                 } => {
-                    if let Some(name) = name.strip_prefix("session.") {
+                    if let Some(name) = key_of(&name) {
                         // A condition such as `<IfModule>` may be false, so the value that it overrides is audited
                         // too.
                         let is_conditional = within

@@ -3,6 +3,7 @@
 use super::{
     ini::{self, Statement},
     reader::Reader,
+    scopes::key_of,
     scopes::{Source, Syntax},
 };
 
@@ -77,7 +78,7 @@ impl Reader {
                     index: Some(index),
                     value,
                 } if is_pool && is_pool_key(&key) => {
-                    let Some(name) = index.strip_prefix("session.") else {
+                    let Some(name) = key_of(&index) else {
                         continue;
                     };
                     let is_admin = key.starts_with("php_admin");
@@ -97,7 +98,7 @@ impl Reader {
                     index: None,
                     value,
                 } if !is_pool => {
-                    if let Some(name) = key.strip_prefix("session.") {
+                    if let Some(name) = key_of(&key) {
                         let scope = within.map_or(&mut self.scopes.everywhere, |index| {
                             &mut self.scopes.narrower[index].1
                         });

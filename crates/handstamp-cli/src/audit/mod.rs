@@ -3,6 +3,7 @@
 mod advice;
 mod apache;
 mod apache_scopes;
+mod extension;
 mod files;
 mod ini;
 mod ini_scopes;
@@ -54,12 +55,11 @@ pub(crate) fn run(audit: &Audit, output: Output) -> Outcome {
         reader.read(path).map_err(Failure::Usage)?;
     }
     let mut findings = std::mem::take(&mut reader.errors);
-    for finding in reader
-        .scopes
-        .all()
-        .iter()
-        .flat_map(|scope| advice::review(scope, version, reader.is_debian))
-    {
+    for finding in reader.scopes.all().iter().flat_map(|scope| {
+        advice::review(scope, version, reader.is_debian)
+            .into_iter()
+            .chain(extension::review(scope))
+    }) {
         if !findings.contains(&finding) {
             findings.push(finding);
         }

@@ -41,7 +41,17 @@ pub(super) struct Source {
     pub(super) scope: Option<String>,
 }
 
-/// Session settings, by their names without `session.`.
+/// The name under which a scope keeps this setting, if it is one that is audited.
+pub(super) fn key_of(setting: &str) -> Option<&str> {
+    let is_ours = setting
+        .get(..10)
+        .is_some_and(|start| start.eq_ignore_ascii_case("handstamp."));
+    setting
+        .strip_prefix("session.")
+        .or(is_ours.then_some(setting))
+}
+
+/// Session settings, by their names without `session.`, and Handstamp's.
 #[derive(Clone, Default)]
 pub(super) struct Scope {
     pub(super) settings: HashMap<String, Source>,

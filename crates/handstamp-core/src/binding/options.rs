@@ -100,6 +100,12 @@ fn checked(path: Option<String>) -> Result<Option<String>, ConfigError> {
 }
 
 impl BindingRules {
+    /// A browser fetches proofs only for the origin where it registered, so other hosts of a domain would get none.
+    /// And it registers no key for a partitioned cookie.
+    pub(crate) fn can_bind(&self) -> bool {
+        self.cookie.domain().is_none() && !self.cookie.partitioned()
+    }
+
     pub(crate) fn new(
         options: DeviceBinding,
         session: &CookieOptions,

@@ -6,6 +6,7 @@ use super::Config;
 use crate::{
     binding,
     carriers::{Carriers, IdHeaders},
+    cause::Front,
     cookie, csrf,
     error::{ConfigError, invalid},
     settings::{Limits, Settings},
@@ -39,6 +40,10 @@ impl Timing {
                 .transpose()?,
             grace: span("grace", grace)?,
             fixed_deadline: config.fixed_deadline,
+            is_idle_watched: config.is_watching && config.idle.is_none(),
+            // No PHP app has an absolute limit of its own.
+            is_absolute_watched: config.is_watching
+                && (config.absolute.is_none() || config.front == Front::Php),
             idle: span("the idle timeout", config.idle.unwrap_or(secs(1800)))?,
             absolute: span(
                 "the absolute timeout",
@@ -125,6 +130,9 @@ impl Settings {
             csrf: csrf::CsrfRules::new(config.csrf)?,
             variables: config.variables,
             app: None,
+            front: config.front,
+            is_watching: config.is_watching,
+            user_key: config.user_key,
             carriers: Carriers::new(!config.no_cookies, header, config.url_ids)?,
         };
         settings.check_cookie_domain()?;
@@ -133,18 +141,41 @@ impl Settings {
     }
 
     /// Describes the settings that are valid, but probably not what the operator meant.
-    pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
-        let is_short = |rules: &binding::BindingRules| rules.life < 300_000;
-        let proofs = self.binding.as_ref().is_some_and(is_short).then_some(
-            "a proof's life is under 300 s, so Chrome may run out of signatures and lock users out; \
-             raise DeviceBinding::proof_life (in PHP, handstamp.proof_life)",
-        );
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
         let Timing { idle, absolute, .. } = self.timing;
-        let limits = (idle > absolute && absolute == millis(DEFAULT_ABSOLUTE)).then_some(
-            "the idle limit is longer than the absolute limit, which ends every session after 12 hours; \
-             raise Config::absolute_timeout (in PHP, handstamp.absolute_timeout) too",
-        );
-        proofs.into_iter().chain(limits)
+        let binding = self.binding.as_ref();
+        let warnings = [
+            (
+                self.is_watching,
+                "watch mode is on, so Handstamp counts attacks and stops none; read `handstamp report`, and then turn off",
+                ["Config::watch", "handstamp.watch"],
+            ),
+            (
+                binding.is_some_and(|rules| rules.life < 300_000),
+                "a proof's life is under 300 s, so Chrome may run out of signatures and lock users out; raise",
+                ["DeviceBinding::proof_life", "handstamp.proof_life"],
+            ),
+            (
+                binding.is_some_and(|rules| !rules.can_bind()),
+                "no login is bound to its device, since that cannot work with a cookie that has a Domain or is Partitioned; see",
+                [
+                    "Config::cookie",
+                    "session.cookie_domain and session.cookie_partitioned",
+                ],
+            ),
+            (
+                idle > absolute && absolute == millis(DEFAULT_ABSOLUTE),
+                "the idle limit is longer than the absolute limit, which ends every session after 12 hours; raise",
+                [
+                    "Config::absolute_timeout (the absolute limit) too",
+                    "handstamp.absolute_timeout (the absolute limit) too",
+                ],
+            ),
+        ];
+        let front = self.front as usize;
+        (warnings.into_iter()).filter_map(move |(holds, text, names)| {
+            holds.then(|| format!("{text} {}", names[front]))
+        })
     }
 
     fn check_cookie_domain(&self) -> Result<(), ConfigError> {

@@ -8,6 +8,7 @@ use crate::{
     binding::DeviceBinding,
     cache::Cache,
     carriers::UrlIds,
+    cause::Front,
     cookie::CookieOptions,
     csrf::Csrf,
     settings::{AtCap, Limits, TheftResponse},
@@ -40,12 +41,24 @@ pub struct Config {
     no_cookies: bool,
     id_header: Option<String>,
     binding: Option<DeviceBinding>,
+    is_watching: bool,
+    pub(crate) front: Front,
+    pub(crate) user_key: String,
 }
 
 impl Config {
     /// Returns the default settings.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Turns watch mode on, for trying Handstamp on a live site. **It then protects nothing.** Default: off.
+    ///
+    /// Handstamp decides as usual, counts what it would have refused or ended, and lets the request go on.
+    /// `handstamp report` shows the counts. Logouts, revocations and the time limits that you have set still act.
+    pub fn watch(mut self, on: bool) -> Self {
+        self.is_watching = on;
+        self
     }
 
     /// Sets the grace period: how long an old ID or remember-me key keeps working after the browser has first sent

@@ -8,11 +8,22 @@ pub fn values<'a>(
     headers: impl IntoIterator<Item = &'a http::HeaderValue>,
     name: &'a str,
 ) -> impl Iterator<Item = &'a [u8]> {
+    prefixed_values(headers, "", name)
+}
+
+pub(crate) fn prefixed_values<'a>(
+    headers: impl IntoIterator<Item = &'a http::HeaderValue>,
+    prefix: &'a str,
+    name: &'a str,
+) -> impl Iterator<Item = &'a [u8]> {
     let pairs = headers
         .into_iter()
         .flat_map(|header| pairs(header.as_bytes()));
     pairs.filter_map(move |pair| {
-        let rest = pair.trim_ascii_start().strip_prefix(name.as_bytes())?;
+        let rest = pair
+            .trim_ascii_start()
+            .strip_prefix(prefix.as_bytes())?
+            .strip_prefix(name.as_bytes())?;
         Some(rest.trim_ascii_start().strip_prefix(b"=")?.trim_ascii())
     })
 }

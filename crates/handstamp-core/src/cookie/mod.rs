@@ -3,10 +3,13 @@
 mod header;
 mod options;
 mod planted;
+mod widening;
 
+pub(crate) use header::prefixed_values;
 pub use header::values;
 pub use options::{CookieOptions, SameSite};
 pub use planted::expire_planted;
+pub use widening::{Widening, expire_narrower};
 
 use crate::error::ConfigError;
 

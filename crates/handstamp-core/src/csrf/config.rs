@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::Target;
 use super::{
     TokenKind,
     routes::{Protect, Routes},
@@ -46,6 +47,9 @@ pub enum OnFailure {
 /// A route is a whole path in axum's syntax, such as `/hooks/pay` or `/users/{id}/hook`, or a path that ends in
 /// `/*` to cover everything below it. If several routes match, the most specific one decides: from left to right,
 /// fixed text beats a parameter, and a parameter beats a wildcard.
+///
+/// A route may end in a query, as in `/index?route=paid`. It then exempts a request only if that has these parameters
+/// and no second value for any of them.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Csrf {
@@ -201,11 +205,33 @@ pub struct CsrfRules {
     /// Whether every form gets the token field and the field stays in the body. If not, it is added only for
     /// browsers that send no `Sec-Fetch-Site`, and is removed before the handler runs.
     pub keeps_field: bool,
+    pub(crate) listed: Listed,
+}
+
+/// The lists of a [`Csrf`], as they were given.
+#[derive(Debug)]
+pub(crate) struct Listed {
+    pub(crate) exempt: Vec<String>,
+    pub(crate) sso_routes: Vec<String>,
+    pub(crate) origins: Vec<String>,
 }
 
 impl CsrfRules {
     pub(crate) fn new(csrf: Csrf) -> Result<Self, ConfigError> {
         check_parameter("the CSRF token's name", &csrf.name)?;
+        let is_exempt = |(route, protect): &&(String, Protect)| {
+            *protect == Protect::None && !csrf.sso_routes.contains(route)
+        };
+        let listed = Listed {
+            exempt: csrf
+                .routes
+                .iter()
+                .filter(is_exempt)
+                .map(|(route, _)| route.clone())
+                .collect(),
+            sso_routes: csrf.sso_routes.clone(),
+            origins: csrf.origins.clone(),
+        };
         let routes = Routes::new(csrf.protect, csrf.routes)?;
         let sso = csrf
             .sso_routes
@@ -217,6 +243,7 @@ impl CsrfRules {
                 || csrf.policy == CsrfPolicy::Token
                 || csrf.on_failure != OnFailure::Reject
                 || routes.any(TokenKind::Get),
+            listed,
             policy: csrf.policy,
             routes,
             outside_sso: Routes::new(Protect::Post, sso.collect())?,
@@ -240,7 +267,14 @@ impl CsrfRules {
         self.routes.any(kind)
     }
 
-    pub(crate) fn is_sso(&self, path: &str) -> bool {
-        !self.outside_sso.covers(path, TokenKind::Post)
+    /// The names of the query parameters that routes depend on.
+    pub fn parameters(&self) -> impl Iterator<Item = &str> {
+        self.routes
+            .parameters()
+            .map(|parameter| &parameter.name[..])
+    }
+
+    pub(crate) fn is_sso(&self, target: Target<'_>) -> bool {
+        !self.outside_sso.covers(target, TokenKind::Post)
     }
 }

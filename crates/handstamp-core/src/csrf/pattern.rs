@@ -1,7 +1,8 @@
-//! A route, as axum writes it: `/hooks/pay`, `/users/{id}/hook`, `/files/{*rest}` or `/files/*`.
+//! A route, as axum writes it: `/hooks/pay`, `/users/{id}/hook`, `/files/{*rest}` or `/files/*`. It may end in a query.
 
 use percent_encoding::percent_decode_str;
 
+use super::query::Parameter;
 use crate::error::{ConfigError, invalid};
 
 /// One segment of a route. Its texts are percent-decoded.
@@ -15,7 +16,10 @@ enum Segment {
 }
 
 #[derive(Debug)]
-pub(super) struct Pattern(Vec<Segment>);
+pub(super) struct Pattern {
+    segments: Vec<Segment>,
+    pub(super) parameters: Vec<Parameter>,
+}
 
 impl Segment {
     fn new(text: &str, is_last: bool) -> Option<Self> {
@@ -42,31 +46,42 @@ impl Segment {
 
 impl Pattern {
     pub(super) fn new(route: &str) -> Result<Self, ConfigError> {
-        let segments = route.strip_prefix('/').and_then(|path| {
+        let (path, query) = route
+            .split_once('?')
+            .map_or((route, None), |(path, query)| (path, Some(query)));
+        let parameters: Option<_> = query
+            .iter()
+            .flat_map(|query| query.split('&'))
+            .map(Parameter::new)
+            .collect();
+        let segments = path.strip_prefix('/').and_then(|path| {
             let last = path.matches('/').count();
             let numbered = path.split('/').enumerate();
             numbered
                 .map(|(index, text)| Segment::new(text, index == last))
                 .collect()
         });
-        segments.map_or_else(
-            || invalid(format!("CSRF route {route:?} must be a path like /hooks/pay, /users/{{id}}/hook or /hooks/*")),
-            |segments| Ok(Self(segments)),
+        segments.zip(parameters).map_or_else(
+            || invalid(format!("CSRF route {route:?} must be a path like /hooks/pay, /users/{{id}}/hook, /hooks/* or /index.php?route=paid")),
+            |(segments, parameters)| Ok(Self { segments, parameters }),
         )
     }
 
     /// If two patterns match a path, the higher rank decides. As in a router, fixed text beats a parameter.
-    pub(super) fn rank(&self) -> Vec<usize> {
+    pub(super) fn rank(&self) -> (Vec<usize>, usize) {
         let rank = |segment: &Segment| match segment {
             Segment::Text(_) => usize::MAX,
             Segment::Parameter(before, after) => 1 + before.len() + after.len(),
             Segment::Rest(_) => 0,
         };
-        self.0.iter().map(rank).collect()
+        (
+            self.segments.iter().map(rank).collect(),
+            self.parameters.len(),
+        )
     }
 
     pub(super) fn matches(&self, mut path: &str) -> bool {
-        for segment in &self.0 {
+        for segment in &self.segments {
             let Some(rest) = path.strip_prefix('/') else {
                 return false;
             };

@@ -2,6 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
+use super::query::{Parameter, Reading, Target};
 use super::{TokenKind, pattern::Pattern};
 use crate::error::ConfigError;
 
@@ -56,7 +57,8 @@ impl Routes {
     }
 
     /// Servers differ on what a path means, so it is protected if any reading is.
-    pub(crate) fn covers(&self, path: &str, kind: TokenKind) -> bool {
+    pub(crate) fn covers(&self, target: Target<'_>, kind: TokenKind) -> bool {
+        let path = target.path;
         if self.routes.is_empty() {
             return self.default.covers(kind);
         }
@@ -82,14 +84,26 @@ impl Routes {
         let cut = decoded.split(['?', '#', '\0']).next().unwrap_or_default();
         [spelled, &decoded, &merged(&decoded), &merged(cut)]
             .into_iter()
-            .any(|path| self.at(path).covers(kind))
+            .any(|path| self.covers_at(path, target, kind))
     }
 
-    fn at(&self, path: &str) -> Protect {
-        self.routes
-            .iter()
-            .find(|(route, _)| route.matches(path))
+    fn covers_at(&self, path: &str, target: Target<'_>, kind: TokenKind) -> bool {
+        let decides = |(route, protect): &&(Pattern, Protect)| {
+            // A query that can be read in two ways gets every protection, and no exemption.
+            let reading = if protect.covers(kind) {
+                Reading::Possible
+            } else {
+                Reading::Certain
+            };
+            route.matches(path) && route.parameters.iter().all(|it| it.holds(target, reading))
+        };
+        (self.routes.iter().find(decides))
             .map_or(self.default, |route| route.1)
+            .covers(kind)
+    }
+
+    pub(super) fn parameters(&self) -> impl Iterator<Item = &Parameter> {
+        self.routes.iter().flat_map(|(route, _)| &route.parameters)
     }
 }
 

@@ -35,27 +35,6 @@ impl CsrfReason {
     }
 }
 
-/// Tells the operator which setting would let such a request through, in case it was legitimate.
-pub fn remedy(reason: CsrfReason) -> &'static str {
-    match reason {
-        CsrfReason::CrossSite => {
-            "if that origin is yours, list it with Csrf::trusted_origin; if the route takes other sites' requests, \
-             use Csrf::exempt (in PHP: handstamp.csrf_trusted_origins, handstamp.csrf_exempt)"
-        }
-        CsrfReason::ForeignOrigin => {
-            "if that origin is this app's own, set Config::origin or Config::trusted_proxy; if it is another of yours, \
-             list it with Csrf::trusted_origin (in PHP: handstamp.origin, handstamp.trusted_proxies, \
-             handstamp.csrf_trusted_origins)"
-        }
-        CsrfReason::TokenMissing | CsrfReason::TokenInvalid | CsrfReason::NoSession => {
-            "have the client send Origin or this session's token, or use Csrf::exempt (in PHP: handstamp.csrf_exempt)"
-        }
-        CsrfReason::TokenExpired => {
-            "if pages stay open for longer, raise Csrf::token_life (in PHP: session.csrf_ttl)"
-        }
-    }
-}
-
 /// Says, for the visitor, what happened and what to do.
 impl fmt::Display for CsrfReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -10,6 +10,7 @@ use url::Url;
 use crate::{
     carriers::{DEFAULT_TAGS, parse_tags},
     carry,
+    csrf::Target,
     csrf::TokenKind,
     hosts::Hosts,
     request::Request,
@@ -66,6 +67,8 @@ pub struct Plan {
     pub(super) page: Url,
     slots: Vec<Slot>,
     variables: Vec<(String, String)>,
+    /// Whether the reply's header says `Referrer-Policy: no-referrer`.
+    pub hides_referrer: bool,
 }
 
 impl Plan {
@@ -98,6 +101,7 @@ impl Plan {
             page,
             slots,
             variables: all,
+            hides_referrer: false,
         })
     }
 
@@ -114,6 +118,13 @@ impl Plan {
         self.slots == [Slot::Token(TokenKind::Post)]
             && !self.wants_meta_tag()
             && !memchr::memchr_iter(b'<', page).any(is_form)
+            && !self.hides_origin_in(page)
+    }
+
+    /// Whether the page may keep the browser from naming an origin that we need.
+    pub fn hides_origin_in(&self, page: &[u8]) -> bool {
+        self.needs_own_origin()
+            && (self.hides_referrer || memchr::memmem::find(page, b"no-referrer").is_some())
     }
 
     /// Drops the slots that have no value, so that the page is not read for them.
@@ -161,6 +172,21 @@ impl Plan {
                 if url.contains('?') { '&' } else { '?' }
             ),
         }
+    }
+
+    /// Whether the page must let the browser name its origin to ourselves. Over plain HTTP, `no-referrer` makes each
+    /// form send `Origin: null` and nothing else, and a form that a script has made has no token either.
+    pub fn needs_own_origin(&self) -> bool {
+        let Settings {
+            csrf,
+            cookie,
+            carriers,
+            ..
+        } = &*self.settings;
+        !cookie.secure()
+            && !csrf.keeps_field
+            && carriers.urls.is_none()
+            && self.slots.contains(&Slot::Token(TokenKind::Post))
     }
 
     pub(super) fn wants_meta_tag(&self) -> bool {
@@ -217,8 +243,14 @@ impl Plan {
         let fits = |slot| match slot {
             Slot::Token(TokenKind::Post) => post,
             Slot::Token(kind) => {
-                let checked = self.settings.csrf.routes.covers(path, kind)
-                    || !same_origin(&self.page, origin);
+                let checked = self.settings.csrf.routes.covers(
+                    Target {
+                        path,
+                        query,
+                        has_rival: false,
+                    },
+                    kind,
+                ) || !same_origin(&self.page, origin);
                 !post && checked && place.is_in(self.tags(slot))
             }
             _ => place.is_in(self.tags(slot)),

@@ -18,6 +18,8 @@ const HTML: &str = "http://www.w3.org/1999/xhtml";
 pub(super) enum Mark {
     Fields(usize, Vec<Slot>),
     Meta(usize),
+    /// A referrer policy that hides the page from other origins alone.
+    Referrer(usize),
     /// The value of a link's attribute.
     Query(Range<usize>, Vec<Slot>),
 }
@@ -26,13 +28,13 @@ impl Mark {
     pub(super) fn has(&self, slot: Slot) -> bool {
         match self {
             Self::Fields(_, slots) | Self::Query(_, slots) => slots.contains(&slot),
-            Self::Meta(_) => slot == Slot::Token(crate::csrf::TokenKind::Post),
+            Self::Meta(_) | Self::Referrer(_) => slot == Slot::Token(crate::csrf::TokenKind::Post),
         }
     }
 
     pub(super) fn start(&self) -> usize {
         match self {
-            Self::Fields(at, _) | Self::Meta(at) => *at,
+            Self::Fields(at, _) | Self::Meta(at) | Self::Referrer(at) => *at,
             Self::Query(value, _) => value.start,
         }
     }
@@ -175,6 +177,19 @@ impl Reader {
                 } else {
                     tag.start
                 }));
+        }
+    }
+
+    /// Follows `head` or a referrer policy's tag with one of ours, if the policy there is `no-referrer`.
+    pub(super) fn referrer_policy(&mut self, element: &Element<'_, '_>) {
+        let hides = match element.tag_name() == "head" {
+            true => self.plan.hides_referrer,
+            false => attribute(element, "content")
+                .is_some_and(|it| it.trim().eq_ignore_ascii_case("no-referrer")),
+        };
+        if hides && self.misread == 0 {
+            self.marks
+                .push_back(Mark::Referrer(element.source_location().bytes().end));
         }
     }
 

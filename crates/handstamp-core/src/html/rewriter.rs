@@ -47,7 +47,10 @@ fn on_end_tag(reader: &Shared, element: &mut Element<'_, '_>, then: fn(&mut Read
 }
 
 static HANDLERS: LazyLock<Vec<(Selector, Handler)>> = LazyLock::new(|| {
-    let handlers: [(&str, Handler); 6] = [
+    let handlers: [(&str, Handler); 7] = [
+        ("head, meta[name=referrer i]", |reader, element| {
+            lock(reader).referrer_policy(element)
+        }),
         ("head, body", |reader, element| {
             lock(reader).head_or_body(element)
         }),
@@ -104,7 +107,9 @@ struct Parser {
 
 impl Parser {
     fn new(plan: Arc<Plan>, encoding: Option<&'static Encoding>) -> Self {
-        let skip_meta = usize::from(!plan.wants_meta_tag());
+        let is_needed = [plan.needs_own_origin(), plan.wants_meta_tag()]
+            .into_iter()
+            .chain(std::iter::repeat(true));
         let links = plan.link_tags();
         let reader = Arc::new(Mutex::new(Reader::new(plan)));
         // Without a label, a byte-for-byte encoding keeps ASCII as it is and guesses nothing.
@@ -113,7 +118,11 @@ impl Parser {
             .with_encoding(known.unwrap_or_else(AsciiCompatibleEncoding::utf_8))
             .with_adjust_charset_on_meta_tag(encoding.is_none())
             .with_memory_settings(MemorySettings::new().with_max_allowed_memory_usage(MEMORY));
-        for (selector, handler) in &HANDLERS[skip_meta..] {
+        for ((selector, handler), _) in HANDLERS
+            .iter()
+            .zip(is_needed)
+            .filter(|(_, is_needed)| *is_needed)
+        {
             let reader = reader.clone();
             let handlers =
                 ElementContentHandlers::default().element(move |element: &mut Element<'_, '_>| {
@@ -179,6 +188,11 @@ fn splice(
                 "",
                 plan.elements(&[Slot::Token(TokenKind::Post)], values, "<meta", "content")
                     .into(),
+            ),
+            Mark::Referrer(_) => (
+                start,
+                "",
+                r#"<meta name="referrer" content="same-origin">"#.into(),
             ),
             Mark::Query(value, slots) => {
                 if slots != query_slots {

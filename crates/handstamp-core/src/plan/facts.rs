@@ -103,6 +103,8 @@ pub struct Caller {
     pub may_lack_cookies: bool,
     /// Whether it came to a route for single sign-on.
     pub is_sso: bool,
+    /// Whether it has neither `Sec-Fetch-Site` nor `Origin`.
+    pub is_bare: bool,
     /// Whether it is passive: it does not count as activity, and restores no session from a key.
     pub is_passive: bool,
     /// How far it has got.
@@ -124,9 +126,21 @@ impl Caller {
             by_cookie: carry::by_cookie(settings, request),
             by_header: carry::by_header(settings, request),
             may_lack_cookies: carry::may_be_withheld(settings, request),
-            is_sso: settings.csrf.is_sso(request.uri.path()),
+            is_sso: settings.csrf.is_sso(request.target()),
+            is_bare: request.is_bare(),
             ..Self::default()
         }
+    }
+
+    /// Whether it is a *passenger* of the record with this secret: a program to which a browser has handed its cookies.
+    /// It is let in, and moves nothing on, so the browser is never the one that is left behind.
+    pub(crate) fn is_passenger_of(&self, secret: &Secret) -> bool {
+        self.is_bare && secret.is_browsers()
+    }
+
+    /// Whether it gets no new session, since that could overwrite a cookie which the browser has held back.
+    pub(crate) fn is_blind(&self) -> bool {
+        self.may_overwrite_unseen_cookie() && !self.is_sso
     }
 
     pub(crate) fn can_carry_key(&self) -> bool {

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::{Fate, Held, Intent, Outgoing};
 use crate::{
+    cause::Cause,
     format::FormatError,
     id::Handle,
     incident::{Report, Summary},
@@ -182,8 +183,8 @@ pub enum Refusal {
 pub enum Notice {
     /// An ID opened nothing.
     UnknownId,
-    /// A credential of this record was used after its grace.
-    ObsoleteId(Handle),
+    /// A credential of this record was used after its grace, with this result.
+    ObsoleteId(Handle, Cause),
     /// A request had live credentials of these records.
     ConflictingCookies(Vec<Handle>),
     /// New credentials of this record do not come back.
@@ -192,8 +193,10 @@ pub enum Notice {
     DeviceBound(Handle),
     /// A credential of this record came without its proof.
     ProofMissing(Handle),
-    /// A request from another site came without its cookie, and was given no new session.
-    NoSessionAcrossSites,
+    /// This has taken effect, and has no event of its own.
+    Met(Cause),
+    /// Watch mode has let the request go on in spite of this.
+    Watched(Cause),
 }
 
 impl Plan {

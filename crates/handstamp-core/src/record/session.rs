@@ -137,8 +137,17 @@ impl SessionRecord {
 
     /// Returns when it expires.
     pub fn expires(&self, timing: &Timing) -> Millis {
-        self.life
-            .expires(self.limits.idle(timing), self.limits.absolute(timing))
+        let absolute = self.limits.absolute(timing);
+        // A replacement in watch mode has inherited no deadline.
+        (self.life.expires(self.limits.idle(timing), absolute))
+            .min(self.began().saturating_add(absolute))
+    }
+
+    /// The moment from which the absolute limit counts.
+    pub(crate) fn began(&self) -> Millis {
+        self.identity
+            .as_ref()
+            .map_or(self.life.created, |it| it.at.min(self.life.created))
     }
 
     /// Returns why no ID can open it any more, if that is so.

@@ -1,6 +1,7 @@
 //! When a request counts against the idle limit.
 
 use super::app_id::owner;
+use super::watch;
 use crate::{
     life::Absence,
     plan::{Decision, Facts, Held, Phase, Plan, Refusal, Step},
@@ -13,7 +14,9 @@ const WRITES_PER_IDLE: Millis = 30;
 
 /// Whether a request that counts as activity must be written down.
 pub fn is_due(session: &SessionRecord, at: Moment<'_>) -> bool {
-    let step = (session.life.idle.min(session.limits.idle(at.timing)) / WRITES_PER_IDLE).max(1);
+    // In watch mode too, this goes by the limit that enforcing would apply at once.
+    let idle = session.limits.idle.unwrap_or(at.timing.idle);
+    let step = (session.life.idle.min(idle) / WRITES_PER_IDLE).max(1);
     session.replaced.is_none() && at.arrived >= session.life.active.saturating_add(step)
 }
 
@@ -21,7 +24,10 @@ pub(super) fn note(session: &mut SessionRecord, facts: &Facts) {
     if !facts.caller.is_passive && is_due(session, facts.at()) {
         session.life.active = facts.arrived;
         session.life.idle = session.limits.idle(&facts.settings.timing);
-        session.client = facts.caller.client.clone();
+        // The browser must still be recognized if it goes back in time.
+        if !facts.caller.is_passenger_of(&session.secret) {
+            session.client = facts.caller.client.clone();
+        }
     }
 }
 
@@ -51,6 +57,7 @@ pub(super) fn touch(held: &Held, facts: &Facts) -> Decision {
     let mut noted = session.clone();
     note(&mut noted, facts);
     let mut steps = owner::keep(held.handle, session, &noted, facts)?;
+    steps.extend(watch::passed_limit(session, &noted, facts.at()));
     if noted != *session {
         steps.push(facts.update_head(held.handle, noted)?);
     }

@@ -5,10 +5,12 @@ use super::{
     app_id::{late, owner},
     binding, key_use, rivals,
     verdict::{Verdict, judge_id},
+    watch,
 };
 use crate::{
     id::{Id, Serial},
     lifecycle::Generations,
+    plan::Need,
     plan::{Activity, Decision, Facts, Held, Notice, Plan, Step},
     record::SessionRecord,
     time::Moment,
@@ -29,6 +31,35 @@ fn delivery(session: &SessionRecord, at: Moment<'_>) -> Option<Generations> {
     Some(session.delivery?.after_with_pin(Serial::default(), at))
 }
 
+/// Notes in `noted` what the ID shows of the browser's cookies, and returns the steps that follow from that.
+fn move_on(
+    id: &Id,
+    session: &SessionRecord,
+    noted: &mut SessionRecord,
+    facts: &Facts,
+) -> Result<Vec<Step>, Need> {
+    let (handle, at) = (id.handle(), facts.at());
+    let mut steps = Vec::new();
+    // A slow upload's sibling may be one that the browser has since given up.
+    noted.ids = if facts.caller.is_upload() {
+        session.ids.after(id.serial(), at)
+    } else {
+        session.ids.after_with_pin(id.serial(), at)
+    };
+    noted.delivery = delivery(session, at);
+    if late::successor(facts)? == Some(id) {
+        binding::offer_late(noted.tie.as_deref_mut(), at.now);
+        steps.extend(late::hand_over(id));
+    }
+    steps.extend(binding::note(&mut noted.tie, handle, facts)?);
+    steps.extend(binding::tell_key(session, noted, facts)?);
+    steps.extend(key_use::note(noted, handle, facts)?);
+    if noted.delivery != session.delivery && noted.delivery.is_some_and(|line| line.is_kept()) {
+        steps.extend(rivals::end(handle, session, facts)?);
+    }
+    Ok(steps)
+}
+
 pub(super) fn admit(id: &Id, activity: Activity, facts: &Facts) -> Decision {
     let handle = id.handle();
     let at = facts.at();
@@ -36,28 +67,16 @@ pub(super) fn admit(id: &Id, activity: Activity, facts: &Facts) -> Decision {
     // A leftover stays as it was when it was replaced.
     if let Some(session) = facts.session(handle)?.filter(|session| session.is_live(at)) {
         let mut noted = session.clone();
-        // A slow upload's sibling may be one that the browser has since given up.
-        noted.ids = if facts.caller.is_upload() {
-            session.ids.after(id.serial(), at)
-        } else {
-            session.ids.after_with_pin(id.serial(), at)
-        };
-        noted.delivery = delivery(session, at);
         if activity == Activity::Counts {
             activity::note(&mut noted, facts);
         }
-        if late::successor(facts)? == Some(id) {
-            binding::offer_late(noted.tie.as_deref_mut(), at.now);
-            steps.extend(late::hand_over(id));
-        }
         // These come first, so that the next request tries again if one of them fails.
         steps.extend(owner::keep(handle, session, &noted, facts)?);
-        steps.extend(binding::note(&mut noted.tie, handle, facts)?);
-        steps.extend(binding::tell_key(session, &noted, facts)?);
-        steps.extend(key_use::note(&mut noted, handle, facts)?);
-        if noted.delivery != session.delivery && noted.delivery.is_some_and(|line| line.is_kept()) {
-            steps.extend(rivals::end(handle, session, facts)?);
+        if !facts.caller.is_passenger_of(&session.secret) {
+            steps.extend(move_on(id, session, &mut noted, facts)?);
         }
+        steps.extend(watch::passed_limit(session, &noted, at));
+        steps.extend(watch::missing_proof(session.tie.as_deref(), facts)?);
         let starts_to_be_ignored = noted.ids.is_ignored() && !session.ids.is_ignored();
         if noted != *session {
             steps.push(facts.update_head(handle, noted)?);

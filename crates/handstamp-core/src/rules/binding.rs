@@ -62,6 +62,10 @@ fn confirmed(tie: &Tie, facts: &Facts) -> Result<Option<Millis>, Need> {
 
 /// What keeps the request from using a credential of this record, if anything.
 pub(super) fn lack(tie: Option<&Tie>, facts: &Facts) -> Result<Option<Lack>, Need> {
+    lack_if_enforced(tie.filter(|_| !facts.settings.is_watching), facts)
+}
+
+pub(super) fn lack_if_enforced(tie: Option<&Tie>, facts: &Facts) -> Result<Option<Lack>, Need> {
     let (at, caller) = (facts.at(), &facts.caller);
     let is_lacking = |tie: &&Tie| !has_proof(tie, &caller.device.proofs, at);
     let Some(tie) = tie

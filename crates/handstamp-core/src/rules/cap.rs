@@ -1,10 +1,12 @@
 //! The cap on logins per user. One user's logins take turns on a lock, the *gate*, so the count is exact.
 
-use super::{given_up, logins};
+use super::{given_up, logins, watch};
 use crate::{
+    cause::Cause,
     id::named_handle,
     life::{Absence, Authentication, Identity},
     login::{LoginId, list_of},
+    plan::Notice,
     plan::{Facts, Need, Step, Sweep},
     record::SessionRecord,
     settings::AtCap,
@@ -46,15 +48,18 @@ pub(super) fn make_room(
     // Logins without a live session are ended first, and never cause a refusal.
     others.sort_by_cached_key(|login| (is_live(login), login.began()));
     others.truncate((others.len() + 1).saturating_sub(max));
-    if at_cap == AtCap::RefuseNewest && others.iter().any(is_live) {
+    if others.is_empty() {
+        return Ok(Some(Vec::new()));
+    } else if facts.settings.is_watching {
+        return Ok(Some(vec![watch::note(Cause::Cap)]));
+    } else if at_cap == AtCap::RefuseNewest && others.iter().any(is_live) {
         return Ok(None);
     }
     let displace = |id| Step::run(Sweep::login(list_of(user), id, Absence::Displaced));
+    let displaced = others.iter().filter_map(logins::Login::id).map(displace);
     Ok(Some(
-        others
-            .iter()
-            .filter_map(logins::Login::id)
-            .map(displace)
+        displaced
+            .chain([Step::Tell(Notice::Met(Cause::Cap))])
             .collect(),
     ))
 }

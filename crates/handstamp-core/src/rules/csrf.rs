@@ -23,7 +23,7 @@ pub enum Outcome {
 pub fn check(settings: &Settings, request: &Request) -> Outcome {
     let rules = &settings.csrf;
     let refuse = |reason| Outcome::Decided(CsrfStatus::Invalid(reason));
-    let covers = |kind| rules.routes.covers(request.uri.path(), kind);
+    let covers = |kind| rules.routes.covers(request.target(), kind);
     // A WebSocket handshake also reaches a GET handler, so it is checked as a GET where only GET is protected.
     let kind = if !request.method.is_safe() || (request.websocket && covers(TokenKind::Post)) {
         TokenKind::Post
@@ -52,6 +52,8 @@ pub fn check(settings: &Settings, request: &Request) -> Outcome {
             Some((theirs, ours)) if same_origin(&theirs, &ours) => true,
             _ => return refuse(CsrfReason::ForeignOrigin),
         },
+        // No other site can make a browser send either of these without `Origin`.
+        (None, None) if request.websocket || request.needs_preflight => true,
         // With neither header and no cookie that opens a session, it is a webhook or a script, and has no session to abuse.
         (None, None) => {
             let apps = (settings.app.as_ref()).and_then(|app| app.lone_cookie.as_deref());

@@ -4,8 +4,11 @@ use super::{
     logins::{self, Login},
     theft, unclaimed_key,
     verdict::{self, Cookie, Doubt, Judged, Verdict},
+    watch,
+    went_back::{self, Past},
 };
 use crate::{
+    cause::Cause,
     id::{Handle, Id},
     incident::TheftReason,
     life::{Absence, Authentication},
@@ -25,35 +28,129 @@ pub(super) enum Answer {
     SlowUpload,
 }
 
+/// What a credential that does not work shows.
+#[derive(Clone, Copy)]
+pub(super) enum Finding {
+    /// Nothing. It has ended for this reason.
+    Over(Absence),
+    /// A passenger has been left behind, which ends nothing.
+    Passenger,
+    SlowUpload,
+    /// A browser has gone back in time.
+    WentBack,
+    Theft(TheftReason),
+    /// A browser may have been killed.
+    Lapse,
+}
+
+impl Finding {
+    pub(super) fn cause(self) -> Option<Cause> {
+        Some(match self {
+            Self::Over(_) => return None,
+            Self::Passenger => Cause::Passenger,
+            Self::SlowUpload => Cause::Ended,
+            Self::WentBack => Cause::WentBack,
+            Self::Theft(_) => Cause::Theft,
+            Self::Lapse => Cause::ObsoleteId,
+        })
+    }
+}
+
+pub(super) fn examine(
+    id: &Id,
+    record: &Record,
+    verdict: Verdict,
+    facts: &Facts,
+) -> Result<Finding, Need> {
+    let is_obsolete = matches!(
+        verdict,
+        Verdict::Obsolete(_) | Verdict::Over(Absence::Obsolete)
+    );
+    if is_obsolete
+        && record
+            .secret()
+            .is_some_and(|secret| facts.caller.is_passenger_of(secret))
+    {
+        return Ok(Finding::Passenger);
+    }
+    let past = match record.as_session().filter(|_| is_obsolete) {
+        Some(session) => went_back::judge(id, session, facts)?,
+        None => Past::Unknown,
+    };
+    let theft = match past {
+        Past::Forgiven => return Ok(Finding::Over(Absence::Obsolete)),
+        Past::Refuted => Some(TheftReason::ObsoleteId),
+        _ => theft_shown(id.handle(), record, verdict, facts)?,
+    };
+    Ok(
+        match (verdict, theft, record.life().and_then(|life| life.ended)) {
+            (Verdict::Over(why), None, _) => Finding::Over(why),
+            (_, None, Some(ending)) => Finding::Over(ending.why),
+            _ if facts.caller.is_upload() => Finding::SlowUpload,
+            _ if past == Past::Likely => Finding::WentBack,
+            (_, Some(reason), _) => Finding::Theft(reason),
+            (_, None, None) => Finding::Lapse,
+        },
+    )
+}
+
 pub(super) fn answer_all(dead: &[(&Id, Verdict)], facts: &Facts) -> Result<Answer, Need> {
     let mut steps = Vec::new();
     let mut reasons = Vec::new();
     for &(id, verdict) in dead {
-        let handle = id.handle();
-        let Some(record) = facts.record(handle)? else {
+        let Some(record) = facts.record(id.handle())? else {
             continue;
         };
-        let ended = record.life().and_then(|life| life.ended);
-        let why = match (verdict, theft_shown(handle, record, verdict, facts)?, ended) {
-            (Verdict::Over(why), ..) => why,
-            (_, None, Some(ending)) => ending.why,
-            _ if facts.caller.is_upload() => return Ok(Answer::SlowUpload),
-            (_, Some(reason), _) => {
-                steps.extend(theft::answer(id, record, reason, facts)?);
-                Absence::Theft
-            }
-            (_, None, None) => {
-                steps.extend(lapse(handle, record));
-                Absence::Obsolete
-            }
-        };
-        if let (Absence::Obsolete, Record::Session(session)) = (why, record) {
-            steps.extend(unclaimed_key::end(handle, session, facts)?);
-        }
-        reasons.push(why);
+        let finding = examine(id, record, verdict, facts)?;
+        steps.extend(answer(id, record, finding, facts)?);
+        reasons.push(match finding {
+            Finding::Over(why) => why,
+            Finding::SlowUpload => return Ok(Answer::SlowUpload),
+            Finding::Theft(_) if !facts.settings.is_watching => Absence::Theft,
+            _ => Absence::Obsolete,
+        });
     }
     let why = reasons.into_iter().min_by_key(|&why| why != Absence::Theft);
     Ok(Answer::Given(steps, why))
+}
+
+fn answer(id: &Id, record: &Record, finding: Finding, facts: &Facts) -> Result<Vec<Step>, Need> {
+    let (handle, session) = (id.handle(), record.as_session());
+    let tell = |cause| Step::Tell(Notice::ObsoleteId(handle, cause));
+    let mut steps = match (finding, session) {
+        (Finding::Over(Absence::Expired), Some(session)) => {
+            return Ok(vec![Step::Tell(Notice::Met(limit_of(session, facts.at())))]);
+        }
+        _ if facts.settings.is_watching => {
+            return Ok(Vec::from_iter(finding.cause().map(watch::note)));
+        }
+        (Finding::Theft(reason), _) => return theft::answer(id, record, reason, facts),
+        (Finding::Passenger, _) => return Ok(vec![tell(Cause::Passenger)]),
+        (Finding::WentBack, Some(session)) => {
+            let mut steps = went_back::forgive(id, session, facts)?;
+            steps.push(tell(Cause::WentBack));
+            steps
+        }
+        (Finding::Lapse, _) => [tell(Cause::ObsoleteId)]
+            .into_iter()
+            .chain(lapse(handle, record))
+            .collect(),
+        (Finding::Over(Absence::Obsolete), _) => Vec::new(),
+        _ => return Ok(Vec::new()),
+    };
+    if let Some(session) = session {
+        steps.extend(unclaimed_key::end(handle, session, facts)?);
+    }
+    Ok(steps)
+}
+
+/// The limit that has ended a session.
+fn limit_of(session: &SessionRecord, at: Moment<'_>) -> Cause {
+    let idle = session.life.idle.min(session.limits.idle(at.timing));
+    match session.expires(at.timing) < session.life.active.saturating_add(idle) {
+        true => Cause::AbsoluteLimit,
+        false => Cause::IdleLimit,
+    }
 }
 
 /// Checks the request's keys for theft even if it has a session, because the reply is about to drop their cookie.
@@ -61,12 +158,12 @@ pub(super) fn weigh_keys(facts: &Facts) -> Decision {
     let mut steps = Vec::new();
     match verdict::judge_all(Cookie::Key, facts)? {
         Judged::Refused(refusal) => return Ok(Plan::refuse(steps, refusal)),
-        Judged::Dead(dead) if !facts.caller.is_upload() => {
+        Judged::Dead(dead) => {
             for (key, verdict) in dead {
                 if let Some(record) = facts.record(key.handle())?
-                    && let Some(reason) = theft_shown(key.handle(), record, verdict, facts)?
+                    && let theft @ Finding::Theft(_) = examine(key, record, verdict, facts)?
                 {
-                    steps.extend(theft::answer(key, record, reason, facts)?);
+                    steps.extend(answer(key, record, theft, facts)?);
                 }
             }
         }
@@ -139,7 +236,7 @@ fn is_long_in_use(login: &Login<'_>, key: &KeyRecord, at: Moment<'_>) -> bool {
 /// the successor all the same, so an ID's session or a key's whole login is ended.
 fn lapse(handle: Handle, record: &Record) -> Vec<Step> {
     let why = Absence::Obsolete;
-    let mut steps = vec![Step::Tell(Notice::ObsoleteId(handle))];
+    let mut steps = Vec::new();
     let scope = match record {
         Record::Key(key) => Scope::whole(key.login_id(handle)),
         _ => Scope::Descent(vec![handle]),

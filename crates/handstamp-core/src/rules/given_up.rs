@@ -19,7 +19,8 @@ use crate::{
 /// A login that a request's credential belongs to, and its user.
 pub(super) type Shown<'a> = (&'a str, LoginId);
 
-/// The logins of the request's keys, and of its IDs that another request has put out of use.
+/// The logins of the request's keys, and of its IDs that another request has put out of use. A passenger gives up
+/// nothing, since its browser still has them.
 pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
     let at = facts.at();
     let limit = facts.settings.limits.cookies;
@@ -31,6 +32,9 @@ pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
         else {
             continue;
         };
+        if facts.caller.is_passenger_of(&record.secret) {
+            continue;
+        }
         // A stolen key is left to the theft rules, which end only what `on_theft` says.
         if !matches!(
             judge_key(record, key, at),
@@ -50,6 +54,7 @@ pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
         let is_shut_out =
             session.rival_from.is_some() || (is_emptied && session.life.ended.is_none());
         if is_shut_out
+            && !facts.caller.is_passenger_of(&session.secret)
             && matches!(judge_id(session, id, at), Verdict::Over(why) if why != Absence::Theft)
             && binding::lack(session.tie.as_deref(), facts)?.is_none()
         {

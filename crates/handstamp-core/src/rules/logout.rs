@@ -5,6 +5,7 @@ use super::{
     given_up,
     logins::{self, Login},
     remember::{self, KeyChange},
+    watch,
 };
 use crate::{
     id::Handle,
@@ -25,6 +26,15 @@ pub(super) fn log_out(own: Option<Handle>, tombstone: Tombstone, facts: &Facts) 
         Some(handle) => facts.session(handle)?.map(|session| (handle, session)),
         None => None,
     };
+    if let Some(other) = own
+        && watch::is_anothers(other, facts)?
+    {
+        let steps = vec![
+            Step::Run(Intent::Revoke(other, None)),
+            Step::HoldNothing(Some(why)),
+        ];
+        return Ok(Plan::done(steps));
+    }
     let omits = tombstone == Tombstone::Omit;
     let is_evidence = session.is_some_and(|(handle, session)| may_expose_thief(handle, session));
     let told = if omits && is_evidence {

@@ -10,11 +10,12 @@
 //! | `renewal.rs`, `reply.rs` | when an ID changes, and what a reply may carry |
 //! | `write.rs`, `replace.rs`, `rivals.rs` | which changes are stored, and in which session |
 //! | `remember.rs`, `given_up.rs` | when keys are issued and withdrawn, and what ends with a cookie |
-//! | `evidence.rs`, `unclaimed_key.rs`, `theft.rs`, `incidents.rs` | who is accused, and what follows |
+//! | `evidence.rs`, `went_back.rs`, `unclaimed_key.rs`, `theft.rs`, `incidents.rs` | who is accused, and what follows |
 //! | `assumed.rs`, `logins.rs`, `devices.rs`, `logout.rs`, `ending.rs`, `halt.rs`, `cap.rs` | what a login is, and what ends with it |
 //! | `binding.rs`, `refresh.rs` | when a login is bound to a device, and who gets a proof |
 //! | `retention.rs` | how long records stay, and which make way in a full store |
 //! | `csrf.rs`, `redirect.rs`, `next.rs` | which requests are forged, and where a redirect may lead |
+//! | `watch.rs` | what watch mode lets go on |
 //! | `app_id/` | the same for a session that an app knows by an ID of its own, as in PHP |
 
 pub mod activity;
@@ -49,6 +50,8 @@ mod spend;
 mod theft;
 mod unclaimed_key;
 pub mod verdict;
+mod watch;
+mod went_back;
 pub mod write;
 
 use crate::plan::{Decision, Facts, Intent};

@@ -4,17 +4,27 @@ use super::{
     arrival, binding,
     evidence::{self, Answer},
     verdict::{self, Cookie, Judged},
+    watch,
 };
 use crate::{
+    cause::Cause,
     life::Absence,
     plan::{Activity, Decision, Facts, Intent, Notice, Plan, Refusal, Step},
 };
 
 pub(super) fn open(activity: Activity, facts: &Facts) -> Decision {
     let dead = match verdict::judge_all(Cookie::Id, facts)? {
-        Judged::Open(id) => return arrival::admit(id, activity, facts),
+        Judged::Open(id) => {
+            let has_too_many = facts.caller.ids.ids.len() > facts.settings.limits.cookies;
+            return Ok(arrival::admit(id, activity, facts)?
+                .in_spite_of(has_too_many.then_some(Cause::TooManyCookies)));
+        }
+        Judged::Conflict(_, first) if facts.settings.is_watching => {
+            return Ok(arrival::admit(first, activity, facts)?
+                .in_spite_of(Some(Cause::ConflictingCookies)));
+        }
         Judged::Refused(refusal) => return Ok(Plan::refuse(Vec::new(), refusal)),
-        Judged::Conflict(handles) => {
+        Judged::Conflict(handles, _) => {
             return Ok(Plan::done(vec![
                 Step::Tell(Notice::ConflictingCookies(handles)),
                 Step::HoldNothing(Some(Absence::ConflictingCookies)),
@@ -23,6 +33,9 @@ pub(super) fn open(activity: Activity, facts: &Facts) -> Decision {
         Judged::Unproven(handle, lack) => return Ok(binding::answer(handle, lack)),
         Judged::Dead(dead) => dead,
     };
+    if let Some(plan) = watch::open(&dead, activity, facts)? {
+        return Ok(plan);
+    }
     let Answer::Given(mut steps, mut why) = evidence::answer_all(&dead, facts)? else {
         return Ok(Plan::refuse(Vec::new(), Refusal::Ended));
     };

@@ -143,7 +143,7 @@ pub(super) fn apply(
         });
     };
     let mut seed = facts.random()?.key.clone();
-    seed.secret = (seed.secret).of_app(facts.settings.label_after(Some(&session.secret)));
+    seed.secret = facts.settings.inherit(seed.secret, &session.secret);
     // The command shows this name for a login that has no session.
     let mut data = Data::default();
     data.set_app(facts.settings.app.as_ref().map(|app| &app.name[..]));

@@ -9,6 +9,7 @@ use super::{
     write,
 };
 use crate::{
+    cause::Cause,
     data::Data,
     id::Handle,
     life::{Absence, OwnLimits},
@@ -46,8 +47,12 @@ pub(super) fn save(save: &Save, facts: &Facts) -> Decision {
     let Some(held) = &save.old else {
         return if matches!(save.change.user, User::LogIn(_)) {
             start(save, None, facts)
-        } else if facts.caller.may_overwrite_unseen_cookie() && !facts.caller.is_sso {
-            Ok(Plan::done(vec![Step::Tell(Notice::NoSessionAcrossSites)]))
+        } else if facts.caller.is_blind() {
+            let cause = Cause::NoSessionAcrossSites;
+            match facts.settings.is_watching {
+                true => Ok(start(save, None, facts)?.in_spite_of(Some(cause))),
+                false => Ok(Plan::done(vec![Step::Tell(Notice::Met(cause))])),
+            }
         } else if given_up::must_keep_cookie(facts)? {
             // If the session was wanted only for a CSRF token, the page is still served, without a session.
             let is_empty = save.data == Data::default().encode();

@@ -63,7 +63,13 @@ pub(super) fn id(reply: &Reply, facts: &Facts) -> Decision {
         let mut noted = session.clone();
         // A slow upload may come long after its browser has moved on to another session.
         let is_asked = reply.renew == Renew::Asked;
-        let renewal = if facts.caller.is_upload() && !is_asked {
+        let renewal = if facts.caller.is_passenger_of(&session.secret) {
+            // What the app has asked for waits for the browser.
+            Renewal {
+                is_waiting: is_asked || session.renewal_asked,
+                ..Renewal::of(session)
+            }
+        } else if facts.caller.is_upload() && !is_asked {
             Renewal::of(session)
         } else {
             renewal::after_reply(session, held, reply.renew, at)
@@ -94,6 +100,7 @@ fn serial_to_send(
     facts: &Facts,
 ) -> Result<Option<Serial>, Need> {
     let at = facts.at().afresh();
+    let is_passenger = facts.caller.is_passenger_of(&session.secret);
     Ok(match outgoing {
         // Every tab that brings a key gets the ID that the others have.
         Outgoing::Set {
@@ -107,10 +114,12 @@ fn serial_to_send(
             };
             Some(session.ids.latest())
         }
-        _ if session.ids.standing(id.serial(), at) == Standing::Previous => Some(Serial {
-            generation: session.ids.current,
-            nonce: facts.random()?.nonce,
-        }),
+        _ if !is_passenger && session.ids.standing(id.serial(), at) == Standing::Previous => {
+            Some(Serial {
+                generation: session.ids.current,
+                nonce: facts.random()?.nonce,
+            })
+        }
         Outgoing::Set { credential, .. } => {
             Some(credential.serial()).filter(|sent| sent.generation == session.ids.current)
         }

@@ -6,8 +6,10 @@ use super::{
     remember,
     spend::{Accepted, is_spendable, locator, start, was_just_opened},
     verdict::{self, Cookie, Judged, Verdict},
+    watch::{self, StandIn},
 };
 use crate::{
+    cause::Cause,
     id::{Handle, Id, Serial},
     life::Absence,
     login::list_of,
@@ -15,6 +17,7 @@ use crate::{
         Consent, Decision, Facts, Fate, Held, Intent, Need, Notice, Outgoing, Phase, Plan, Refusal,
         Source, Step, Sweep,
     },
+    record::Record,
     record::{KeyRecord, SessionRecord, Started},
     time::Moment,
 };
@@ -27,32 +30,56 @@ pub(super) fn restore(why: Option<Absence>, facts: &Facts) -> Decision {
     if facts.caller.is_passive || facts.caller.phase == Phase::Replied {
         return Ok(Plan::done(vec![Step::HoldNothing(why)]));
     }
-    let (mut steps, refusal) = match verdict::judge_all(Cookie::Key, facts)? {
+    let is_watching = facts.settings.is_watching;
+    let accepted = match verdict::judge_all(Cookie::Key, facts)? {
         Judged::Refused(refusal) => return Ok(Plan::refuse(Vec::new(), refusal)),
         Judged::Unproven(handle, lack) => return Ok(binding::answer(handle, lack)),
-        Judged::Open(key) => match accept(key, why, facts)? {
-            Accepted::Plan(plan) => return Ok(plan),
-            Accepted::Declined(steps, refusal) => (steps, Some(refusal)),
+        Judged::Open(key) if is_passengers(key, facts)? => match is_watching {
+            true => accept(key, why, facts)?.with(vec![watch::note(Cause::Passenger)]),
+            false => return Ok(Plan::done(vec![Step::HoldNothing(why)])),
         },
-        Judged::Conflict(handles) => (
+        Judged::Open(key) => {
+            let proof =
+                watch::missing_proof(facts.record(key.handle())?.and_then(Record::tie), facts)?;
+            accept(key, why, facts)?.with(proof.into_iter().collect())
+        }
+        Judged::Conflict(_, first) if is_watching => {
+            accept(first, why, facts)?.with(vec![watch::note(Cause::ConflictingCookies)])
+        }
+        Judged::Conflict(handles, _) => Accepted::Declined(
             vec![Step::Tell(Notice::ConflictingCookies(handles))],
             Some(Absence::ConflictingCookies),
         ),
-        Judged::Dead(dead) => {
-            let Answer::Given(mut steps, refusal) = evidence::answer_all(&dead, facts)? else {
-                return Ok(Plan::refuse(Vec::new(), Refusal::Ended));
-            };
-            if may_clear(&dead, facts)? {
-                steps.push(Step::SendKey(Outgoing::Clear));
-            }
-            (steps, refusal)
-        }
+        Judged::Dead(dead) => match watch::stand_in(&dead, facts)? {
+            Some(StandIn { key, steps }) => accept(&key, why, facts)?.with(steps),
+            None => decline(&dead, facts)?,
+        },
+    };
+    let (mut steps, refusal) = match accepted {
+        Accepted::Plan(plan) => return Ok(plan),
+        Accepted::Declined(steps, refusal) => (steps, refusal),
     };
     steps.extend(end_unused(None, facts));
     let is_vague = matches!(why, None | Some(Absence::Unknown | Absence::Expired));
     let telling = refusal.filter(|&refusal| is_vague || refusal == Absence::Theft);
     steps.push(Step::HoldNothing(telling.or(why)));
     Ok(Plan::done(steps))
+}
+
+/// A passenger never restores. That would spend the key, and the browser would not get the next one.
+fn is_passengers(key: &Id, facts: &Facts) -> Result<bool, Need> {
+    Ok((facts.key(key.handle())?)
+        .is_some_and(|record| facts.caller.is_passenger_of(&record.secret)))
+}
+
+fn decline(dead: &[(&Id, Verdict)], facts: &Facts) -> Result<Accepted, Need> {
+    let Answer::Given(mut steps, refusal) = evidence::answer_all(dead, facts)? else {
+        return Ok(Accepted::Plan(Plan::refuse(Vec::new(), Refusal::Ended)));
+    };
+    if may_clear(dead, facts)? {
+        steps.push(Step::SendKey(Outgoing::Clear));
+    }
+    Ok(Accepted::Declined(steps, refusal))
 }
 
 /// Whether the reply may clear the key's cookie. If the browser has only just given the key up, another reply may
@@ -91,17 +118,19 @@ fn accept(key: &Id, why: Option<Absence>, facts: &Facts) -> Result<Accepted, Nee
         .key(handle)?
         .filter(|_| facts.created.len() <= MAX_STARTS)
     else {
-        return Ok(Accepted::Declined(Vec::new(), Absence::Unknown));
+        return Ok(Accepted::Declined(Vec::new(), Some(Absence::Unknown)));
     };
     let user = &record.identity.user;
     if facts.consent.ok_or_else(|| Need::Consent(user.clone()))? == Consent::Refused {
         let login = Sweep::login(list_of(user), record.login_id(handle), Absence::Revoked);
         return Ok(Accepted::Declined(
             vec![Step::run(login), Step::SendKey(Outgoing::Clear)],
-            Absence::Revoked,
+            Some(Absence::Revoked),
         ));
     }
-    let must_wait = !is_spendable(record, key, facts.at());
+    // Watch mode ends no session, so it does not move one on that other tabs may be using.
+    let must_wait = !is_spendable(record, key, facts.at())
+        || (facts.settings.is_watching && was_just_opened(record, facts.at()));
     if let Some(started) = record
         .started
         .filter(|_| must_wait || was_just_opened(record, facts.at()))

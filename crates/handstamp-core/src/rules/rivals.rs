@@ -2,7 +2,9 @@
 //! browser keeps only one of them, so two grace periods later the one that is in use ends the others.
 
 use super::logins::{self, Login};
+use super::watch;
 use crate::{
+    cause::Cause,
     id::Handle,
     plan::{Facts, Fate, Intent, Need, Step},
     record::SessionRecord,
@@ -23,10 +25,14 @@ pub(super) fn end(
     let is_rival = |other: Handle| {
         parted(&login, handle, other).is_some_and(|since| at.arrived >= at.graces_after(since, 2))
     };
-    let live = login.live_sessions(at).map(|(other, _)| other);
-    let rivals = live.filter(|&other| other != handle && is_rival(other));
+    let mut rivals =
+        (login.live_sessions(at)).filter(|&(other, _)| other != handle && is_rival(other));
+    if facts.settings.is_watching {
+        let is_in_use = rivals.any(|(_, rival)| rival.delivery.is_some_and(|line| line.is_kept()));
+        return Ok(Vec::from_iter(is_in_use.then(|| watch::note(Cause::Theft))));
+    }
     Ok(rivals
-        .map(|rival| Step::Run(Intent::End(rival, Fate::Rival(at.now))))
+        .map(|(rival, _)| Step::Run(Intent::End(rival, Fate::Rival(at.now))))
         .collect())
 }
 

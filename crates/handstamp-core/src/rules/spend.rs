@@ -4,11 +4,13 @@ use hmac::Mac;
 
 use super::{binding, cap, halt, logins, remember};
 use crate::{
+    cause::Cause,
     data::Data,
     id::{Handle, Id, Locator, Purpose, Serial},
     life::{Absence, Authentication, Identity},
     lifecycle::{Generations, GraceFrom},
     login::list_of,
+    plan::Notice,
     plan::{Facts, Intent, Need, Plan, Refusal, Scope, Step, Sweep},
     record::{KeyRecord, KeyUse, SessionRecord, Started},
     time::Moment,
@@ -18,7 +20,17 @@ use crate::{
 pub(super) enum Accepted {
     Plan(Plan),
     /// No session, after these steps and for this reason.
-    Declined(Vec<Step>, Absence),
+    Declined(Vec<Step>, Option<Absence>),
+}
+
+impl Accepted {
+    /// Adds steps for a key that gets its session.
+    pub(super) fn with(mut self, steps: Vec<Step>) -> Self {
+        if let Self::Plan(plan) = &mut self {
+            plan.steps.extend(steps);
+        }
+        self
+    }
 }
 
 /// The key from a login can be spent at once. A later one must wait until all of its siblings have
@@ -66,17 +78,16 @@ pub(super) fn start(
     let user = &record.identity.user;
     let login_id = record.login_id(handle);
     if halt::is_halted(login_id, facts)? {
-        return Ok(Accepted::Declined(Vec::new(), Absence::Revoked));
+        return Ok(Accepted::Declined(Vec::new(), Some(Absence::Revoked)));
     }
     let (secret, data) = match session_in_use(record, why, facts)? {
         Some((earlier, data)) => (earlier.secret.clone(), data),
-        None => {
-            let app = facts.settings.label_after(Some(&record.secret));
-            (
-                facts.random()?.session.clone().of_app(app),
-                Data::default().encode(),
-            )
-        }
+        None => (
+            facts
+                .settings
+                .inherit(facts.random()?.session.clone(), &record.secret),
+            Data::default().encode(),
+        ),
     };
     // A slow upload may be older than the session that has replaced the key's, and must not end it.
     if facts.caller.is_upload() && record.started.is_some() {
@@ -89,7 +100,10 @@ pub(super) fn start(
         }
     }
     let Some(displaced) = cap::make_room(&record.identity, &[login_id], None, facts)? else {
-        return Ok(Accepted::Declined(Vec::new(), Absence::Displaced));
+        return Ok(Accepted::Declined(
+            vec![Step::Tell(Notice::Met(Cause::Cap))],
+            Some(Absence::Displaced),
+        ));
     };
     let number = record.next_number;
     let new = Id::mint(&secret, locator(record, key, number), Serial::default()).handle();
@@ -152,7 +166,7 @@ pub(super) fn start(
         Step::Create(new, session.into(), data),
         facts.update_head(handle, used)?,
     ]);
-    if !earlier.is_empty() {
+    if !earlier.is_empty() && !facts.settings.is_watching {
         steps.push(Step::run(Sweep::new(
             list_of(user),
             Scope::Descent(earlier),
@@ -174,7 +188,9 @@ fn session_in_use<'a>(
     let at = facts.at();
     // An upload may have been sent long ago, and a request with an obsolete ID is not from a restarted browser.
     let is_any_time = facts.caller.is_upload() || why == Some(Absence::Obsolete);
-    if !(was_just_opened(record, at) || (is_any_time && record.opened.is_some())) {
+    if facts.settings.is_watching
+        || !(was_just_opened(record, at) || (is_any_time && record.opened.is_some()))
+    {
         return Ok(None);
     }
     let session = facts

@@ -2,6 +2,7 @@
 
 use super::{app_id::adoption::with_bar, devices, logins};
 use crate::{
+    cause::Cause,
     id::Id,
     incident::{self, Report, TheftReason},
     life::Absence,
@@ -20,7 +21,7 @@ pub(super) fn answer(
     facts: &Facts,
 ) -> Result<Vec<Step>, Need> {
     let handle = shown.handle();
-    let mut steps = vec![Step::Tell(Notice::ObsoleteId(handle))];
+    let mut steps = vec![Step::Tell(Notice::ObsoleteId(handle, Cause::Theft))];
     let is_new = facts.entry(incident::handle_for(shown))?.is_none();
     if is_new {
         steps.push(keep(shown, record, reason, facts)?);

@@ -121,8 +121,8 @@ pub(super) enum Cookie {
 pub(super) enum Judged<'a> {
     /// This is the newest one that works. Dead ones in the same request are ignored.
     Open(&'a Id),
-    /// Credentials of these different records work. Any of them may have been planted, so none is used.
-    Conflict(Vec<Handle>),
+    /// Credentials of these different records work, and this one came first. Any of them may have been planted.
+    Conflict(Vec<Handle>, &'a Id),
     /// None works.
     Dead(Vec<(&'a Id, Verdict)>),
     /// None works, and one of this record lacks its proof.
@@ -135,7 +135,7 @@ pub(super) fn judge_all(cookie: Cookie, facts: &Facts) -> Result<Judged<'_>, Nee
         Cookie::Id => &facts.caller.ids,
         Cookie::Key => &facts.caller.keys,
     };
-    if ids.len() > facts.settings.limits.cookies {
+    if ids.len() > facts.settings.limits.cookies && !facts.settings.is_watching {
         return Ok(Judged::Refused(Refusal::TooManyCookies));
     }
     let late = match cookie {
@@ -168,11 +168,15 @@ pub(super) fn judge_all(cookie: Cookie, facts: &Facts) -> Result<Judged<'_>, Nee
             verdict => dead.push((id, verdict)),
         }
     }
+    let first = open.first().map(|&(_, id)| id);
     open.sort_by_key(|(handle, id)| (*handle, std::cmp::Reverse(id.serial().generation)));
     open.dedup_by_key(|(handle, _)| *handle);
     Ok(match open[..] {
         [] => unproven.unwrap_or(Judged::Dead(dead)),
         [(_, id)] => Judged::Open(id),
-        _ => Judged::Conflict(open.iter().map(|(handle, _)| *handle).collect()),
+        [(_, any), ..] => Judged::Conflict(
+            open.iter().map(|(handle, _)| *handle).collect(),
+            first.unwrap_or(any),
+        ),
     })
 }

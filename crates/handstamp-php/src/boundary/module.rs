@@ -5,7 +5,10 @@ use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use super::run::{Orders, catch_panic, lend, text};
+use handstamp_core::php::{Access, OURS};
+
+use super::run::{Orders, answer, catch_panic, handstamp_release_all, lend, text};
+use crate::request::Stage;
 use crate::{
     effects::{Effect, Effects},
     facts::{self, Slice},
@@ -35,6 +38,48 @@ enum Author {
 extern "C" fn get_module() -> *mut c_void {
     // SAFETY: it only returns the address of a static.
     unsafe { hs_module() }
+}
+
+/// One of our settings. Its name is null after the last.
+#[repr(C)]
+struct Setting {
+    name: Slice,
+    value: Slice,
+    in_folders: bool,
+    in_scripts: bool,
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn handstamp_setting(index: usize) -> Setting {
+    let setting = OURS.get(index);
+    let text = |text: Option<&str>| text.map_or(Slice::NONE, |text| Slice::of(text.as_bytes()));
+    let access = setting.map(|it| it.2);
+    Setting {
+        name: text(setting.map(|it| it.0)),
+        value: text(setting.map(|it| it.1)),
+        in_folders: !matches!(access, Some(Access::System)),
+        in_scripts: matches!(access, Some(Access::Anywhere)),
+    }
+}
+
+/// Answers only with lines for the log, one for each fault of php.ini.
+#[unsafe(no_mangle)]
+extern "C" fn handstamp_check_settings() -> Orders {
+    let mut effects = Effects::default();
+    catch_panic(|| {
+        settings::warnings(facts::configured_names()).for_each(|line| effects.log(&line))
+    });
+    lend(effects)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn handstamp_stop() {
+    // PHP can no longer carry out any effect.
+    answer(Stage::Saving, |request| {
+        request.stop();
+        Ok(())
+    });
+    handstamp_release_all();
 }
 
 /// No script has run yet, so none has changed the environment.

@@ -74,7 +74,7 @@ extern "C" fn handstamp_release(first: *const Order) {
 
 /// Frees those that a fatal error has left behind too.
 #[unsafe(no_mangle)]
-extern "C" fn handstamp_release_all() {
+pub(super) extern "C" fn handstamp_release_all() {
     LENT.with(|loans| loans.borrow_mut().clear());
 }
 

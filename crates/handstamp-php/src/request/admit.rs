@@ -117,6 +117,7 @@ impl Request {
         };
         if let CsrfStatus::Invalid(reason) = status
             && setup.csrf_level > 0
+            && !setup.options.is_watching
             && checked.is_none_or(|(earlier, _)| earlier != status)
         {
             let message = format!("The request failed the CSRF check: {}", reason.as_str());
@@ -139,6 +140,7 @@ impl Request {
             None => self.slots.push(Slot {
                 session: Session::new(host, exchange.clone()),
                 checked: None,
+                has_regenerated: false,
             }),
             Some(slot) if is_seated => slot.session.go_on_under(host, exchange.clone()),
             Some(_) => {}

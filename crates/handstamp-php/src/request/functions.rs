@@ -18,6 +18,7 @@ use crate::{
     effects::Effect,
     facts,
     failure::{Done, Failure},
+    settings,
 };
 
 const INVALID: i64 = 0;
@@ -51,6 +52,9 @@ fn listed(session: &SessionInfo) -> Value {
 
 fn info(session: Option<&Session>, protocol: &Result<Protocol, String>) -> Value {
     let time = |moment: fn(&Session) -> Option<SystemTime>| session.and_then(moment).map(timestamp);
+    let is_watching = settings::switch(&settings::current("handstamp.watch")) == Some(true);
+    let obstacle = protocol.as_ref().err().map(String::as_str);
+    let obstacle = obstacle.or(is_watching.then_some("watch mode is on (handstamp.watch)"));
     json!({
         "handle": session.and_then(Session::handle),
         "started": time(Session::started),
@@ -60,9 +64,10 @@ fn info(session: Option<&Session>, protocol: &Result<Protocol, String>) -> Value
         "absence": session.and_then(Session::absence).map(|why| why.as_str()),
         "login_handle": session.and_then(Session::login_handle),
         "device_bound": session.is_some_and(Session::is_device_bound),
-        "protected": protocol.is_ok(),
+        "protected": obstacle.is_none(),
         "guarded": *protocol == Ok(Protocol::Guard),
-        "unprotected_because": protocol.as_ref().err(),
+        "unprotected_because": obstacle,
+        "watching": is_watching,
     })
 }
 

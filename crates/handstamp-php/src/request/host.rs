@@ -48,6 +48,10 @@ impl Host for Php {
         php_cookie::stated_life(&self.0.name, id)
     }
 
+    fn stated_line(&self, id: &str) -> Option<String> {
+        php_cookie::stated_line(&self.0.name, id)
+    }
+
     async fn old_session(&self, key: &str) -> Result<Option<(OldFile, Bytes)>, Error> {
         match &self.0.adopt {
             Some(folder) => OldFile::open(folder, key, self.0.manager.settings()).await,

@@ -4,6 +4,7 @@ use std::{borrow::Cow, ffi::CStr, net::IpAddr};
 
 use bytes::Bytes;
 use handstamp::pipeline::{Exchange, Form, FormReader};
+use handstamp_core::request::Request;
 use handstamp_core::{rules::app_id::shape, settings::Settings};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header, request::Parts};
 use percent_encoding::percent_encode;
@@ -20,7 +21,8 @@ const fn named(variable: &'static CStr, name: &'static str) -> (&'static CStr, H
 
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
-static HEADERS: [(&CStr, HeaderName); 14] = [
+static HEADERS: [(&CStr, HeaderName); 17] = [
+    named(c"CONTENT_TYPE", "content-type"),
     named(c"CONTENT_LENGTH", "content-length"),
     named(c"HTTP_COOKIE", "cookie"),
     named(c"HTTP_HOST", "host"),
@@ -31,6 +33,8 @@ static HEADERS: [(&CStr, HeaderName); 14] = [
     named(c"HTTP_UPGRADE", "upgrade"),
     named(c"HTTP_SEC_FETCH_SITE", "sec-fetch-site"),
     named(c"HTTP_SEC_FETCH_DEST", "sec-fetch-dest"),
+    named(c"HTTP_SEC_FETCH_MODE", "sec-fetch-mode"),
+    named(c"HTTP_X_REQUESTED_WITH", "x-requested-with"),
     named(c"HTTP_X_CSRF_TOKEN", "x-csrf-token"),
     named(c"HTTP_X_FORWARDED_FOR", "x-forwarded-for"),
     named(c"HTTP_X_FORWARDED_HOST", "x-forwarded-host"),
@@ -157,7 +161,12 @@ impl Incoming {
             );
         }
         let head = (&self.parts.method, &self.parts.uri, &self.parts.headers);
-        Exchange::begin(&setup.manager, head, self.peer, None)
+        let settings = setup.manager.settings();
+        let mut request = Request::new(head, self.peer, settings);
+        // `$_REQUEST` lets a form or a cookie override the query, and a web server may have rewritten that.
+        request.has_rival_parameter = (settings.csrf.parameters())
+            .any(|name| facts::has_other_value(name, request.query(name).as_deref()));
+        Exchange::of(&setup.manager, request)
     }
 
     fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = Cow<'a, str>> {

@@ -4,12 +4,13 @@
 //! | File | Job |
 //! | --- | --- |
 //! | `body`, `incoming`, `causes` | the request, as the pipeline takes it, and why PHP calls |
-//! | `headers`, `php_cookie`, `output` | the reply, as the script has made it |
+//! | `headers`, `php_cookie`, `compression`, `output` | the reply, as the script has made it |
 //! | `files`, `host` | what the rules need of PHP |
 //! | `upload` | the session that PHP opens to note an upload's progress |
 //! | `cookies` | keeping our cookie and PHP's in step |
 //! | `state` | all of the above, and what a failure does to it |
 //! | `admit` | the CSRF check of each session |
+//! | `user_key` | what the report is told of `handstamp.user_key` |
 //! | `binding` | the requests of device binding |
 //! | `start`, `steps`, `reply`, `functions` | the answers to PHP's calls |
 
@@ -17,6 +18,7 @@ mod admit;
 mod binding;
 pub(crate) mod body;
 mod causes;
+mod compression;
 mod cookies;
 mod files;
 mod functions;
@@ -30,6 +32,7 @@ mod start;
 mod state;
 mod steps;
 mod upload;
+mod user_key;
 
 pub(crate) use causes::{Collection, Destruction, Maker, OldSession, Opening};
 pub(crate) use reply::Release;

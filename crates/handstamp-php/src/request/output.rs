@@ -3,6 +3,7 @@
 use handstamp::pipeline::PageStream;
 use http::Response;
 
+use super::compression::Codec;
 use crate::effects::Effects;
 
 const MAX_HELD: usize = 1 << 20;
@@ -15,7 +16,7 @@ pub(super) enum Output {
     Held(Vec<u8>),
     /// To be sent in place of the script's.
     Replaced(Box<Response<String>>),
-    Rewriting(Box<PageStream>),
+    Rewriting(Box<PageStream>, Option<Codec>),
     Passing,
     /// The script's output goes nowhere.
     Muted,
@@ -34,7 +35,12 @@ impl Output {
     pub(super) fn write(&mut self, bytes: &[u8], effects: &mut Effects) {
         match self {
             Self::Held(held) => held.extend_from_slice(bytes),
-            Self::Rewriting(page) => effects.send(page.write(bytes)),
+            Self::Rewriting(page, None) => effects.send(page.write(bytes)),
+            Self::Rewriting(page, Some(codec)) => {
+                // A browser would show nothing of a damaged stream either.
+                let text = codec.unpack(bytes).unwrap_or_default();
+                effects.send(codec.pack(&page.write(&text), false));
+            }
             Self::Unwatched | Self::Passing => effects.send(bytes.into()),
             Self::Replaced(_) | Self::Muted => {}
         }
@@ -44,7 +50,7 @@ impl Output {
     pub(super) fn is_due(&self) -> bool {
         match self {
             Self::Held(held) => held.len() >= MAX_HELD,
-            Self::Rewriting(page) => page.owes_session(),
+            Self::Rewriting(page, _) => page.owes_session(),
             _ => false,
         }
     }

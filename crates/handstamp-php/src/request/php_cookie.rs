@@ -30,28 +30,29 @@ pub(super) fn with_id(line: &[u8], name: &str, id: &str) -> Vec<u8> {
     [start.as_bytes(), attributes.map_or(&[], |at| &line[at..])].concat()
 }
 
-/// The life that the reply so far gives the cookie with this ID, if it sets that.
-pub(super) fn stated_life(name: &str, id: &str) -> Option<CookieLife> {
+/// The last `Set-Cookie` value in the reply so far that sets the cookie to this ID.
+pub(super) fn stated_line(name: &str, id: &str) -> Option<String> {
     const START: &str = "set-cookie:";
-    let life = |line: &[u8]| {
-        let value = line.get(START.len()..)?.trim_ascii();
-        if id_in(value, name)? != id {
-            return None;
-        }
-        let cookie = Cookie::parse(String::from_utf8_lossy(value)).ok()?;
-        let now = SystemTime::now();
-        let left = match (cookie.max_age(), cookie.expires_datetime()) {
-            (Some(age), _) => age.try_into().unwrap_or_default(),
-            (None, Some(end)) => SystemTime::from(end)
-                .duration_since(now)
-                .unwrap_or_default(),
-            (None, None) => return Some(CookieLife::UntilClosed),
-        };
-        Some(CookieLife::Until(millis(
-            now.duration_since(SystemTime::UNIX_EPOCH).ok()? + LONGEST.min(left),
-        )))
-    };
-    facts::header_lines(START)
+    let lines = facts::header_lines(START);
+    let mut values = lines
         .rsplit(|&byte| byte == b'\n')
-        .find_map(life)
+        .filter_map(|line| Some(line.get(START.len()..)?.trim_ascii()));
+    let value = values.find(|value| id_in(value, name).is_some_and(|stated| stated == id))?;
+    Some(String::from_utf8_lossy(value).into())
+}
+
+/// The life that it gives the cookie.
+pub(super) fn stated_life(name: &str, id: &str) -> Option<CookieLife> {
+    let cookie = Cookie::parse(stated_line(name, id)?).ok()?;
+    let now = SystemTime::now();
+    let left = match (cookie.max_age(), cookie.expires_datetime()) {
+        (Some(age), _) => age.try_into().unwrap_or_default(),
+        (None, Some(end)) => SystemTime::from(end)
+            .duration_since(now)
+            .unwrap_or_default(),
+        (None, None) => return Some(CookieLife::UntilClosed),
+    };
+    Some(CookieLife::Until(millis(
+        now.duration_since(SystemTime::UNIX_EPOCH).ok()? + LONGEST.min(left),
+    )))
 }

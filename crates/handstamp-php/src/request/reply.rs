@@ -1,14 +1,11 @@
 //! Taking the script's reply through the pipeline.
 
 use handstamp::pipeline::rarely;
-use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::Duration,
-};
+use std::time::Duration;
 
 use bytes::Bytes;
 use handstamp::{
-    Cache, CsrfPolicy, TokenKind,
+    Cache, TokenKind,
     pipeline::{self, Exchange, PageSource, Rewrite, Wait},
 };
 use handstamp_core::{
@@ -19,11 +16,14 @@ use handstamp_core::{
 use http::{HeaderMap, HeaderValue, header};
 
 use super::{
-    binding, cookies, headers,
+    binding,
+    compression::Codec,
+    cookies, headers,
     output::Output,
     state::{Request, Slot, Stage},
 };
 use crate::{effects::Effect, facts, failure::Failure, settings};
+use http::StatusCode;
 
 /// Why what is held must leave.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -49,13 +49,54 @@ impl PageSource for Printed {
     }
 }
 
-fn warn_of_compression(sessions: &[Exchange]) {
-    static WARNED: AtomicBool = AtomicBool::new(false);
-    let needs_tokens = |session: &Exchange| session.settings().csrf.policy == CsrfPolicy::Token;
-    if sessions.iter().any(needs_tokens) && !WARNED.swap(true, Relaxed) {
-        tracing::warn!(
-            "a page that PHP has compressed cannot be given CSRF tokens; leave compression to the web server"
-        );
+/// Takes the reply through the pipeline. Returns the start of the body, and what becomes of the rest.
+async fn rewrite(
+    sessions: &[Exchange],
+    status: StatusCode,
+    headers: &mut HeaderMap,
+    printed: Printed,
+) -> Result<(Vec<u8>, Output), Failure> {
+    let is_packed = |_: &&HeaderValue| {
+        html::eligibility(status, headers, Cache::Off) == Eligibility::Compressed
+            && pipeline::may_rewrite(sessions)
+    };
+    let mut codec = headers
+        .get(header::CONTENT_ENCODING)
+        .filter(is_packed)
+        .and_then(Codec::of);
+    let text = codec
+        .as_mut()
+        .and_then(|codec| codec.unpack(&printed.bytes));
+    codec.take_if(|_| text.is_none());
+    let coding = codec
+        .as_ref()
+        .and_then(|_| headers.remove(header::CONTENT_ENCODING));
+    let mut page = Printed {
+        bytes: text.map_or(printed.bytes.clone(), Bytes::from),
+        ..printed
+    };
+    let rewrite = pipeline::prepare_reply(sessions, status, headers, &mut page).await?;
+    headers.extend(coding.map(|coding| (header::CONTENT_ENCODING, coding)));
+    Ok(match rewrite {
+        Rewrite::None => (printed.bytes.into(), Output::Passing),
+        Rewrite::Whole(text) => {
+            let body = pack(&mut codec, text, true);
+            if let Some(length) = headers.get_mut(header::CONTENT_LENGTH) {
+                *length = body.len().into();
+            }
+            (body, Output::Passing)
+        }
+        Rewrite::Stream(mut stream) => (
+            pack(&mut codec, stream.write(&page.bytes), false),
+            Output::Rewriting(stream, codec),
+        ),
+    })
+}
+
+fn pack(codec: &mut Option<Codec>, text: Vec<u8>, is_last: bool) -> Vec<u8> {
+    match codec {
+        Some(codec) => codec.pack(&text, is_last),
+        None => text,
     }
 }
 
@@ -101,12 +142,13 @@ impl Request {
         if matches!(self.output, Output::Held(_) | Output::Replaced(_)) {
             self.send_headers(headers::of_script(), why).await;
         }
-        if let Output::Rewriting(page) = &mut self.output {
-            match why {
-                Release::Flush => {}
-                Release::Drain => self.effects.send(page.drain()),
-                Release::End | Release::Exit => self.effects.send(page.end()),
-            }
+        if let Output::Rewriting(page, codec) = &mut self.output {
+            let held = match why {
+                Release::Flush => Vec::new(),
+                Release::Drain => page.drain(),
+                Release::End | Release::Exit => page.end(),
+            };
+            self.effects.send(pack(codec, held, why >= Release::End));
             // C sends the token only once this call has returned.
             if page.owes_session() {
                 rarely(|| page.keep_promise()).await;
@@ -182,7 +224,7 @@ impl Request {
         &mut self,
         sessions: &[Exchange],
         headers: &mut HeaderMap,
-        mut printed: Printed,
+        printed: Printed,
         why: Release,
     ) -> Result<(Vec<u8>, Output), Failure> {
         for slot in &mut self.slots {
@@ -212,18 +254,6 @@ impl Request {
         if !pipeline::needs_preparing(sessions, status, headers) {
             return Ok((printed.bytes.into(), Output::Passing));
         }
-        Ok(
-            match rarely(|| pipeline::prepare_reply(sessions, status, headers, &mut printed))
-                .await?
-            {
-                Rewrite::None => (printed.bytes.into(), Output::Passing),
-                Rewrite::Compressed => {
-                    warn_of_compression(sessions);
-                    (printed.bytes.into(), Output::Passing)
-                }
-                Rewrite::Whole(page) => (page, Output::Passing),
-                Rewrite::Stream(mut page) => (page.write(&printed.bytes), Output::Rewriting(page)),
-            },
-        )
+        rarely(|| rewrite(sessions, status, headers, printed)).await
     }
 }

@@ -82,6 +82,7 @@ impl Request {
             is_parameter: came_as_parameter(&setup.name, id),
             is_of_other_name: before.iter().chain(&*after).any(has_id),
             travels_in_urls,
+            is_posted: !incoming.parts.method.is_safe(),
             is_strict: is_on(&settings::current("session.use_strict_mode")),
             has_app_cookie: incoming.cookie(&setup.name).is_some(),
             has_plain_session: plain().is_some_and(|(_, name)| incoming.cookie(name).is_some()),

@@ -43,6 +43,7 @@ pub(super) struct Slot {
     pub(super) session: Session,
     /// What the CSRF check made of the request, and under which settings.
     pub(super) checked: Option<(CsrfStatus, Rc<Setup>)>,
+    pub(super) has_regenerated: bool,
 }
 
 impl Slot {
@@ -89,6 +90,10 @@ impl Request {
             Some(worker) => Ok(worker.clone()),
             None => Ok(self.worker.insert(Rc::new(Worker::new()?)).clone()),
         }
+    }
+
+    pub(crate) fn stop(&self) {
+        self.worker.iter().for_each(|worker| worker.stop());
     }
 
     /// Whether the request has had anything to do with sessions.
@@ -156,7 +161,12 @@ impl Request {
             Failure::Argument(message) => {
                 return self.effects.text(Effect::ThrowValueError, message);
             }
-            Failure::Session(error) => (error.to_string(), error.reply_to(request)),
+            Failure::Session(error) => {
+                if let Some(slot) = self.slots.get(self.current) {
+                    slot.session.exchange().count_failure(&error);
+                }
+                (error.to_string(), error.reply_to(request))
+            }
             Failure::Setting(message) => {
                 self.effects.log(&message);
                 (message, internal_error())

@@ -5,6 +5,7 @@ use std::time::Duration;
 use handstamp::pipeline::rarely;
 use handstamp_core::{plan::Tombstone, rules::app_id::user::Found};
 
+use super::user_key;
 use super::{
     causes::{Collection, Destruction, OldSession},
     state::Request,
@@ -27,6 +28,13 @@ impl Request {
             if session.state().is_guarded() {
                 self.effects.result(is_kept);
             }
+        }
+        if let Some(slot) = self
+            .slots
+            .get(self.current)
+            .filter(|slot| !slot.setup().user_key.borrow().has_had_user)
+        {
+            rarely(|| user_key::learn(slot, data, user.as_ref())).await;
         }
         Ok(())
     }
@@ -95,6 +103,9 @@ impl Request {
     /// After `session_regenerate_id()`, which has given PHP this ID.
     pub(crate) async fn regenerated(&mut self, id: String, old: OldSession) -> Done {
         self.made.retain(|(made, _)| *made != id);
+        self.slot()
+            .into_iter()
+            .for_each(|slot| slot.has_regenerated = true);
         if let Some(session) = self.session().filter(|session| session.state().is_open) {
             session.regenerated(id, old == OldSession::Delete)?;
         }

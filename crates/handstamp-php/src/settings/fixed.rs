@@ -1,6 +1,8 @@
 //! Keeps a script from undoing, through another setting, one that the operator has fixed.
 
-use super::ini::{FATAL_LEVELS, current, is_on, members, number, switch};
+use handstamp_core::php::{FATAL_LEVELS, is_on, members, seconds, switch};
+
+use super::ini::current;
 use crate::facts;
 
 /// A setting that the operator may have fixed, and a test of whether its value protects anything.
@@ -25,7 +27,12 @@ const STRICT: &[Anchor] = &[
     ("session.use_only_cookies", is_on),
 ];
 
-const RESTRICTED: [(&str, &[&[Anchor]], Loosens); 15] = [
+const RESTRICTED: [(&str, &[&[Anchor]], Loosens); 16] = [
+    (
+        "handstamp.watch",
+        &[CSRF, RENEWAL, THEFT, CAP, STRICT],
+        turns_on,
+    ),
     ("session.csrf_protection", &[CSRF], |old, new| {
         value(old) as i64 & !(value(new) as i64) != 0
     }),
@@ -61,9 +68,9 @@ const RESTRICTED: [(&str, &[&[Anchor]], Loosens); 15] = [
     ("handstamp.dangerous_regenerate_renews", &[STRICT], turns_on),
 ];
 
-/// Reads a number. Invalid text counts as 0 here, and fails the request when the settings are parsed.
+/// Reads a number or a time. Invalid text counts as 0 here, and fails the request when the settings are parsed.
 fn value(text: &str) -> f64 {
-    number("", text).unwrap_or_default()
+    seconds("", text).unwrap_or_default().as_secs_f64()
 }
 
 fn is_positive(text: &str) -> bool {

@@ -181,6 +181,15 @@ impl Place {
     }
 }
 
+/// The folder in which the `files` handler would keep this request's sessions, if that can be told.
+pub(super) fn old_folder(place: &Place, has_own_store: bool) -> Option<FilesFolder> {
+    if !has_own_store {
+        return place.folder.clone();
+    }
+    let save_path = facts::operators_save_path();
+    (!is_url(&save_path)).then(|| FilesFolder::new(save_path.trim()))
+}
+
 /// Fails with the reason if a script may not set this save path. PHP checks a folder against `open_basedir`
 /// itself, but does not know which files a URL names.
 pub(crate) fn check_save_path(save_path: &str) -> Result<(), String> {

@@ -8,16 +8,22 @@ use std::{
 
 use handstamp::{Config, Error, Manager};
 use handstamp_core::{
+    php::{Ini, bad, switch},
     rules::app_id::{shape, state::Options},
     time::millis,
 };
 use http::HeaderName;
 
-use super::{
-    ini::{Ini, bad, switch},
-    place::{FilesFolder, Place},
-};
+use super::place::{FilesFolder, Place, old_folder};
 use crate::{facts, failure::Failure};
+
+/// What this worker has told the report about `user_key`.
+#[derive(Default)]
+pub(crate) struct UserKeyNews {
+    pub(crate) has_had_user: bool,
+    pub(crate) paths: Vec<String>,
+    pub(crate) has_warned: bool,
+}
 
 /// A manager, and the settings that only PHP has.
 pub(crate) struct Setup {
@@ -36,6 +42,7 @@ pub(crate) struct Setup {
     pub(crate) adopt: Option<FilesFolder>,
     /// The site that last started a session under these settings, and when.
     pub(crate) last_site: RefCell<Option<(String, Instant)>>,
+    pub(crate) user_key: RefCell<UserKeyNews>,
     sid: (usize, usize),
 }
 
@@ -47,19 +54,25 @@ impl Setup {
         config: Config,
     ) -> Result<Self, Failure> {
         let folder = ini.text("handstamp.adopt_files");
+        let has_own_store = !ini.text("handstamp.store").is_empty();
         let adopt = match switch(&folder) {
             Some(false) => None,
-            Some(true) if place.folder.is_none() || !ini.text("handstamp.store").is_empty() => {
-                return bad(
+            Some(true) if place.folder.is_none() || has_own_store => {
+                return Ok(bad(
                     "handstamp.adopt_files",
                     &folder,
                     "the folder of the sess_* files",
-                );
+                )?);
             }
             Some(true) => place.folder.clone(),
             None => Some(FilesFolder::new(&folder)),
         };
-        ini.switch("handstamp.guard_handlers")?;
+        if adopt.as_ref().is_some_and(|folder| !folder.path.is_dir()) {
+            tracing::warn!(
+                folder,
+                "handstamp.adopt_files names no folder, so visitors from before Handstamp are logged out"
+            );
+        }
         let since_epoch = |moment: SystemTime| {
             moment
                 .duration_since(SystemTime::UNIX_EPOCH)
@@ -71,6 +84,7 @@ impl Setup {
             opens_by_id: ini.switch("handstamp.dangerous_open_by_session_id")? || is_script,
             regenerate_renews: ini.switch("handstamp.dangerous_regenerate_renews")?,
             adopts_files: adopt.is_some(),
+            is_watching: ini.switch("handstamp.watch")?,
             adopts_until: ini.moment("handstamp.adopt_until")?.map_or(0, since_epoch),
         };
         // A command-line script seldom sets the session name of the app that it works for, and so sees all apps.
@@ -82,6 +96,7 @@ impl Setup {
         let start = manager.cookie().name().strip_suffix("-hs");
         let may_move = !place.is_constant && ini.store_label.is_none();
         let token = &manager.settings().csrf.name;
+        let usual_folder = old_folder(&place, has_own_store).filter(|_| folder.is_empty());
         Ok(Self {
             token_header: facts::variable_of(token).zip(token.try_into().ok()),
             cookie_apart: start
@@ -98,7 +113,9 @@ impl Setup {
             } else {
                 ini.text("session.referer_check")
             },
-            adopt,
+            // Until `adopt_until`, and in watch mode, the files are adopted from where they are.
+            adopt: adopt.or(usual_folder),
+            user_key: Default::default(),
             last_site: RefCell::default(),
             sid: (
                 ini.text("session.sid_length")

@@ -40,7 +40,7 @@ pub struct SessionLayer(Arc<Setup>);
 struct Setup {
     manager: Manager,
     refusal: CsrfReply,
-    warned_of_compression: AtomicBool,
+
     warned_of_missing_peer: AtomicBool,
 }
 
@@ -59,7 +59,7 @@ impl SessionLayer {
         Self(Arc::new(Setup {
             manager,
             refusal,
-            warned_of_compression: false.into(),
+
             warned_of_missing_peer: false.into(),
         }))
     }

@@ -11,6 +11,8 @@ use axum::{
 };
 use http::{HeaderMap, header};
 
+use handstamp_core::cause::Front;
+
 use crate::{CsrfReason, Error, Visit, refusal::Form};
 
 /// Marks a reply that was made from an error.
@@ -26,7 +28,7 @@ struct Cause {
 impl Drop for Cause {
     fn drop(&mut self) {
         if !self.is_logged.load(Relaxed) {
-            self.error.log(None);
+            self.error.log(None, Front::Rust);
         }
     }
 }
@@ -58,7 +60,8 @@ pub(super) fn complete(reply: &mut Response, visit: &Visit, form: impl FnOnce() 
         return;
     };
     cause.is_logged.store(true, Relaxed);
-    cause.error.log(Some(visit.path()));
+    cause.error.log(Some(visit.path()), Front::Rust);
+    visit.count_failure(&cause.error);
     if form() == Form::Text {
         return;
     }

@@ -3,7 +3,6 @@
 use std::{
     net::SocketAddr,
     slice,
-    sync::atomic::Ordering::Relaxed,
     task::{Context, Poll},
 };
 
@@ -148,15 +147,6 @@ impl Underway {
         let prepared = pipeline::prepare_reply(sessions, head.status, &mut head.headers, &mut page);
         let body = match prepared.await {
             Ok(Rewrite::None) => page.0,
-            Ok(Rewrite::Compressed) => {
-                if !self.layer.0.warned_of_compression.swap(true, Relaxed) {
-                    tracing::warn!(
-                        path = self.exchange.visit().path(),
-                        "a page was compressed before it could be given CSRF tokens; add the compression layer after the session layer"
-                    );
-                }
-                page.0
-            }
             Ok(Rewrite::Whole(page)) => page.into(),
             Ok(Rewrite::Stream(stream)) => Body::new(Rewritten::new(stream, page.0)),
             Err(error) => return error.into_response(),

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use handstamp_core::{realm::Realm, settings::Settings};
 
-use super::{EventHook, Manager, RestoreHook, Shared};
+use super::{EventHook, Manager, RestoreHook, Shared, counts::Counter};
 use crate::{
     BoxError, Config, Error, Event,
     background::Background,
@@ -125,6 +125,11 @@ impl ManagerBuilder {
             one_at_a_time: self.one_at_a_time,
         };
         let is_timed = !matches!(&self.store, StoreChoice::Url(url) if url.starts_with("memory:"));
+        // The command cannot open an app's own store, so that is spared a call which would tell nobody anything.
+        let counter = match self.store {
+            StoreChoice::Own(_) if !settings.is_watching => Counter::without_notices(),
+            _ => Counter::default(),
+        };
         let mut store = match self.store {
             StoreChoice::Own(store) => store,
             StoreChoice::Url(url) => store::open(StoreUrl::parse(&url)?, options).await?,
@@ -150,7 +155,7 @@ impl ManagerBuilder {
             on_restore: self.on_restore,
             #[cfg(feature = "maxmind")]
             areas,
-            warned_of_plain_http: false.into(),
+            counter,
         };
         let manager = Manager {
             shared: Arc::new(shared),

@@ -2,7 +2,15 @@
 
 use std::sync::Arc;
 
-use handstamp_core::{app::App, settings::Settings};
+use handstamp_core::{
+    app::App,
+    counts::{AppCounts, Counts},
+    data::Data,
+    id::Handle,
+    record::Record,
+    rules::app_id::part::Part,
+    settings::Settings,
+};
 
 use super::{Manager, ManagerBuilder, builder::StoreChoice};
 use crate::{Config, Error, store::StoreUrl};
@@ -45,6 +53,7 @@ impl Manager {
             settings: Arc::new(settings),
         };
         manager.warn_of_settings();
+        manager.add_counts(|_| {});
         Ok(manager)
     }
 
@@ -56,6 +65,50 @@ impl Manager {
     /// Extends held leases. Call it four times in a lease's length.
     pub async fn look_after_leases(&self) {
         self.extend_leases().await;
+    }
+
+    /// Stores the counts that have gathered. Call it every second or two.
+    pub async fn look_after_counts(&self) {
+        self.store_counts().await;
+    }
+
+    /// The same for a process that is about to end. It makes no call unless something has been counted.
+    pub async fn look_after_last_counts(&self) {
+        if self.has_pending_counts() {
+            self.store_counts().await;
+        }
+    }
+
+    /// Adds to this app's counts.
+    pub fn count(&self, add: impl FnOnce(&mut AppCounts)) {
+        self.add_counts(add);
+    }
+
+    /// The counts that all servers have stored.
+    pub async fn counts(&self) -> Result<Counts, Error> {
+        Ok(self.change_counts(|_| false).await?)
+    }
+
+    /// Starts them anew.
+    pub async fn reset_counts(&self) -> Result<Counts, Error> {
+        let reset = |counts: &mut Counts| {
+            counts.reset(self.now());
+            !counts.0.is_empty()
+        };
+        Ok(self.change_counts(reset).await?)
+    }
+
+    /// What the session with this handle keeps for a PHP app, unless it has ended.
+    pub async fn part_of(&self, handle: Handle) -> Result<Option<Part>, Error> {
+        let is_live = |record: &Record| record.as_session().is_some_and(|it| it.is_live(self.at()));
+        let entry = self
+            .load(handle)
+            .await?
+            .filter(|entry| entry.record.as_ref().is_ok_and(is_live));
+        let part = entry
+            .map(|entry| Part::of(&Data::decode(&entry.data)?))
+            .transpose();
+        Ok(part.map_err(Error::unreadable(handle))?.flatten())
     }
 
     /// One round of garbage collection, as in the background.

@@ -1,6 +1,7 @@
 //! The manager: it carries the rules' plans out against a store.
 
 mod builder;
+mod counts;
 mod data;
 mod ending;
 mod gc;
@@ -23,7 +24,7 @@ use std::{
     fmt,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
@@ -31,6 +32,7 @@ pub use builder::ManagerBuilder;
 pub(crate) use data::Unsaved;
 use futures_util::future::BoxFuture;
 use handstamp_core::{
+    cause::Cause,
     id::named_handle,
     settings::Settings,
     time::{Millis, Moment, Timing},
@@ -80,7 +82,7 @@ pub(crate) struct Shared {
     pub(crate) on_restore: Option<RestoreHook>,
     #[cfg(feature = "maxmind")]
     areas: Option<maxminddb::Reader<Vec<u8>>>,
-    pub(crate) warned_of_plain_http: AtomicBool,
+    counter: counts::Counter,
 }
 
 impl Manager {
@@ -126,7 +128,12 @@ impl Manager {
 
     /// Reports something that happened in a request for `path`, or outside any.
     pub(crate) fn emit(&self, event: Event, path: Option<&str>) {
-        event.record(path);
+        self.emit_for(event.cause(), event, path);
+    }
+
+    /// The same for an event that can have several causes.
+    fn emit_for(&self, cause: Option<Cause>, event: Event, path: Option<&str>) {
+        event.record(path, cause, self.settings.front);
 
         match (&self.shared.on_event, &self.shared.opener) {
             (Some(hook), Some(runtime)) if Background::is_own_thread() => {

@@ -167,7 +167,12 @@ impl Manager {
         Duration::from_millis(until.saturating_sub(self.now()).clamp(1, 1 << 40))
     }
 
-    fn write_of(&self, record: &Record, data: Option<Bytes>, retention: Retention) -> Write {
+    pub(super) fn write_of(
+        &self,
+        record: &Record,
+        data: Option<Bytes>,
+        retention: Retention,
+    ) -> Write {
         Write {
             revision: self.stamp(),
             head: record.encode(),

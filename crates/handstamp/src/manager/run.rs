@@ -2,6 +2,7 @@
 
 use futures_util::future::BoxFuture;
 use handstamp_core::{
+    cause::Cause,
     format,
     incident::{Report, Summary},
     life::Absence,
@@ -55,6 +56,9 @@ pub(crate) struct Outcome {
     pub(crate) key: Option<Outgoing>,
     pub(crate) refusal: Option<Refusal>,
     pub(crate) offers_binding: bool,
+    /// What is still to be logged and counted, and what has been logged.
+    pub(crate) notices: Vec<Notice>,
+    pub(crate) logged: Vec<Cause>,
     pub(crate) ended_sessions: u64,
     pub(crate) ended_keys: u64,
     /// What an ending has given up on.
@@ -425,23 +429,20 @@ impl Run {
         }
     }
 
-    fn tell(&self, notice: Notice) {
-        let path = self.target.as_ref().map(Uri::path);
-        let event = match notice {
-            Notice::UnknownId => Event::UnknownId {},
-            Notice::ObsoleteId(handle) => Event::ObsoleteId { handle },
-            Notice::ConflictingCookies(handles) => Event::ConflictingCookies { handles },
-            Notice::CookieNotReturned(handle) => Event::CookieNotReturned { handle },
-            Notice::DeviceBound(handle) => Event::DeviceBound { handle },
-            Notice::ProofMissing(handle) => Event::ProofMissing { handle },
-            Notice::NoSessionAcrossSites => {
-                return tracing::info!(
-                    path,
-                    "a cross-site request without its cookie was not given a new session; \
-                     if it is a single sign-on, name its route with Csrf::sso_route"
-                );
-            }
+    /// Raises a notice's event. Its request counts it, and logs one that has no event.
+    fn tell(&mut self, notice: Notice) {
+        let (event, cause) = match notice {
+            Notice::Met(_) | Notice::Watched(_) => return self.outcome.notices.push(notice),
+            Notice::UnknownId => (Event::UnknownId {}, None),
+            Notice::ObsoleteId(handle, cause) => (Event::ObsoleteId { handle }, Some(cause)),
+            Notice::ConflictingCookies(handles) => (Event::ConflictingCookies { handles }, None),
+            Notice::CookieNotReturned(handle) => (Event::CookieNotReturned { handle }, None),
+            Notice::DeviceBound(handle) => (Event::DeviceBound { handle }, None),
+            Notice::ProofMissing(handle) => (Event::ProofMissing { handle }, None),
         };
-        self.manager.emit(event, path);
+        let cause = cause.or(event.cause());
+        self.outcome.logged.extend(cause);
+        self.manager
+            .emit_for(cause, event, self.target.as_ref().map(Uri::path));
     }
 }

@@ -29,6 +29,11 @@ impl Exchange {
     ) -> Self {
         let mut request = Request::new(head, peer, &manager.settings);
         request.body_length = request.body_length.or(body_length);
+        Self::of(manager, request)
+    }
+
+    /// The same for a front that has more to say of the request.
+    pub fn of(manager: &Manager, request: Request) -> Self {
         Self(manager.visit_of(request))
     }
 

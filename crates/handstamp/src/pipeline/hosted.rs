@@ -112,6 +112,11 @@ impl Exchange {
         self.0.state().binding_path = path;
     }
 
+    /// Counts the error for the report.
+    pub fn count_failure(&self, error: &Error) {
+        self.0.count_failure(error);
+    }
+
     /// Sends no new ID or key with this reply.
     pub fn withhold_cookies(&self) {
         let Cookies { id, key } = &mut self.0.state().cookies;

@@ -27,6 +27,6 @@ pub use form::{Form, FormReader};
 #[cfg(feature = "internal")]
 pub use hosted::{Hosted, HostedMut};
 pub use page::{PageSource, PageStream, Rewrite, Wait};
-#[cfg(feature = "internal")]
-pub use reply::prepare_refusal;
 pub use reply::{finish_reply, needs_preparing, prepare_reply};
+#[cfg(feature = "internal")]
+pub use {page::may_rewrite, reply::prepare_refusal};

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use handstamp_core::html::{self, Eligibility, Marked, Rewriter};
+use handstamp_core::{cause::Cause, header::members, plan::Notice};
 use http::{HeaderMap, Method, StatusCode, header};
 
 use super::{
@@ -32,8 +33,7 @@ pub trait PageSource {
 pub enum Rewrite {
     /// Send it as it is.
     None,
-    /// The same, but it lacks its tokens, since it was compressed first.
-    Compressed,
+
     /// Send this in its place.
     Whole(Vec<u8>),
     /// Send it through this.
@@ -80,13 +80,19 @@ impl PageStream {
     }
 }
 
+/// Whether a page may be given anything, and so is worth decompressing.
+#[cfg(feature = "internal")]
+pub fn may_rewrite(sessions: &[Exchange]) -> bool {
+    Planned::of(sessions).is_some()
+}
+
 pub(super) async fn rewrite(
     sessions: &[Exchange],
     status: StatusCode,
     headers: &mut HeaderMap,
     source: &mut impl PageSource,
 ) -> Result<Rewrite, Error> {
-    let Some((plan, planned)) = Planned::of(sessions) else {
+    let Some((mut plan, planned)) = Planned::of(sessions) else {
         return Ok(Rewrite::None);
     };
     let lead = planned.lead();
@@ -100,14 +106,28 @@ pub(super) async fn rewrite(
             }
         }
     }
+    let may_fill = lead.may_fill(plan.slots());
     let encoding = match html::eligibility(status, headers, lead.settings().cache) {
         Eligibility::Html(encoding) => encoding,
-        Eligibility::Compressed => return Ok(Rewrite::Compressed),
-        Eligibility::No => return Ok(Rewrite::None),
+        Eligibility::Compressed if may_fill => {
+            lead.tell(Notice::Met(Cause::CompressedPage));
+            return Ok(Rewrite::None);
+        }
+        _ => return Ok(Rewrite::None),
     };
+    let policies = members(headers.get_all(header::REFERRER_POLICY));
+    plan.hides_referrer = policies
+        .last()
+        .is_some_and(|policy| policy == b"no-referrer");
     let is_untouched = lead.presence().is_none();
+    // Without a value to add, only a page that hides its referrer is changed, and none is waited for.
+    if !may_fill && lead.0.request.method == Method::HEAD {
+        return Ok(Rewrite::None);
+    }
     let whole = if lead.0.request.method != Method::HEAD {
-        source.whole(patience(headers, is_untouched)).await
+        source
+            .whole(patience(headers, is_untouched && may_fill))
+            .await
     } else if is_untouched && !lead.settings().csrf.keeps_field && plan.has_no_place_in(b"") {
         // Nobody can tell whether its page has a form, and most documents have none.
         return Ok(Rewrite::None);
@@ -124,7 +144,7 @@ pub(super) async fn rewrite(
             }))
         }));
     };
-    if plan.has_no_place_in(&page) {
+    if plan.has_no_place_in(&page) || !(may_fill || plan.hides_origin_in(&page)) {
         return Ok(Rewrite::None);
     }
     let marked = Marked::new(plan, encoding, &page);

@@ -78,7 +78,7 @@ impl Visit {
     /// What this reply's page may be given, if anything.
     fn plan(&self) -> Option<Plan> {
         let plan = Plan::new(self.settings(), &self.0.request, &self.state().variables);
-        plan.filter(|plan| self.may_fill(plan.slots()))
+        plan.filter(|plan| self.may_fill(plan.slots()) || plan.needs_own_origin())
     }
 
     /// Whether a visitor without a session needs one for this slot's token to work.
@@ -87,8 +87,8 @@ impl Visit {
         slot == Slot::Token(TokenKind::Get) || (strict && slot == Slot::Token(TokenKind::Post))
     }
 
-    /// Whether any of these slots could get a value. If not, the page need not be read.
-    fn may_fill(&self, slots: &[Slot]) -> bool {
+    /// Whether any of these slots could get a value.
+    pub(super) fn may_fill(&self, slots: &[Slot]) -> bool {
         let has_session = match self.presence() {
             Some(presence) => presence.open().is_some(),
             None => self.presented().any || self.has_key(),

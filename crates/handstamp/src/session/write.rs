@@ -177,8 +177,21 @@ impl SessionMut {
         if !write::is_fit_user(&user) {
             return Err(Error::InvalidUser);
         }
+        let gets_new_seed =
+            self.change().replace == Replace::No && self.view.presence.open().is_some();
         self.replace()?;
         let view = &mut self.view;
+        let mut state = view.visit.state();
+        // A secret that has signed a token or a cookie must stay as it is.
+        let is_unused = state.late.is_none() && (gets_new_seed || !state.secret_in_body);
+        if let Some(seed) = state
+            .next
+            .as_mut()
+            .filter(|_| is_unused && by == Authentication::Credentials)
+        {
+            view.visit.mark_for_login(seed);
+        }
+        drop(state);
         if let Some(open) = view.presence.open() {
             write::hand_over(
                 &open.record,

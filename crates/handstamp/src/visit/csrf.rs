@@ -1,7 +1,7 @@
 //! The CSRF check and the tokens of one request.
 
 use handstamp_core::{
-    csrf::{remedy, token},
+    csrf::token,
     id::Secret,
     plan::{Activity, Phase},
     rules::csrf::{self, Outcome},
@@ -10,8 +10,10 @@ use handstamp_core::{
 #[cfg(any(feature = "axum", feature = "internal"))]
 use handstamp_core::rules::redirect::{self, Url};
 
+use super::causes::WATCHED;
 use super::{Presence, Visit};
 use crate::{CsrfReason, CsrfStatus, Error, Event, OnFailure, TokenKind, random};
+use handstamp_core::cause::Cause;
 
 impl Visit {
     /// Whether [`check_csrf`](Self::check_csrf) would look at a token from the request's form.
@@ -54,25 +56,31 @@ impl Visit {
         else {
             return Ok(status);
         };
-        if on_failure != OnFailure::LeaveToHandler {
-            self.report_csrf(reason);
+        let is_watching = self.settings().is_watching;
+        self.count(reason.into(), is_watching);
+        if on_failure != OnFailure::LeaveToHandler || is_watching {
+            self.log_csrf(reason);
         }
-        if on_failure == OnFailure::Reject {
+        if on_failure != OnFailure::LeaveToHandler {
+            self.manager()
+                .emit(Event::CsrfFailure { reason }, Some(self.path()));
+        }
+        if on_failure == OnFailure::Reject && !is_watching {
             Err(Error::Csrf(reason))
         } else {
             Ok(status)
         }
     }
 
-    fn report_csrf(&self, reason: CsrfReason) {
-        let request = &self.0.request;
-        let event = Event::CsrfFailure { reason };
-        let origin = (request.origin.iter().map(|origin| origin.as_bytes()))
-            .map(|origin| String::from_utf8_lossy(&origin[..origin.len().min(256)]))
-            .next();
-        let ours = self.settings().site.origin(request);
+    fn log_csrf(&self, reason: CsrfReason) {
+        let (settings, request, origin) = (self.settings(), &self.0.request, self.origin());
+        let ours = settings.site.origin(request);
+        let remedy = match reason != CsrfReason::CrossSite && self.notice_plain_http() {
+            true => "the site is served over plain HTTP",
+            false => Cause::from(reason).remedy(settings.front),
+        };
         tracing::warn!(
-            event = event.name(),
+            event = Event::CsrfFailure { reason }.name(),
             reason = reason.as_str(),
             method = request.method.as_str(),
             path = self.path(),
@@ -80,10 +88,9 @@ impl Visit {
             our_origin = ours
                 .as_ref()
                 .map(|ours| ours.as_str().trim_end_matches('/')),
-            "a request failed the CSRF check; {}",
-            remedy(reason)
+            "{}a request failed the CSRF check; {remedy}",
+            if settings.is_watching { WATCHED } else { "" },
         );
-        self.manager().emit(event, Some(self.path()));
     }
 
     /// Checks a request's token, which may be joined with those of its page's other sessions.

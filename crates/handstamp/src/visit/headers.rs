@@ -1,9 +1,11 @@
 //! The cookies and caching headers of a reply.
 
-use std::{borrow::Cow, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{borrow::Cow, time::Duration};
 
 use handstamp_core::{
-    cache, carry, cookie,
+    cache, carry,
+    cause::Cause,
+    cookie,
     plan::{Cookies, Outgoing},
     rules::reply,
     time::Millis,
@@ -67,6 +69,7 @@ impl Visit {
         let sends = !matches!((&id, &key), (Outgoing::Nothing, Outgoing::Nothing));
         let secret_in_body = state.secret_in_body;
         let id_in_urls = state.id_in_urls;
+        let widening = state.id_cookie_widening.take();
         drop(state);
         let id_header = settings.carriers.header.as_ref();
         cache::apply(headers, settings.cache, cache::BY_COOKIE);
@@ -77,8 +80,9 @@ impl Visit {
             send_header(headers, &names.id, &id);
             send_header(headers, &names.key, &key);
         } else if (sends || settings.clean_planted) && carry::by_cookie(settings, request) {
-            self.send_cookie(headers, &settings.cookie, id);
-            self.send_cookie(headers, &settings.remember_cookie, key);
+            let widened = widening.map(|widening| widening.apply(&settings.cookie));
+            self.send_cookie(headers, &settings.cookie, widened.as_ref(), id);
+            self.send_cookie(headers, &settings.remember_cookie, None, key);
         }
         let came_in_url = carry::by_url(settings, request).is_some() && self.presented().any;
         if id_in_urls || came_in_url {
@@ -110,7 +114,14 @@ impl Visit {
         })
     }
 
-    fn send_cookie(&self, headers: &mut HeaderMap, options: &CookieOptions, outgoing: Outgoing) {
+    fn send_cookie(
+        &self,
+        headers: &mut HeaderMap,
+        configured: &CookieOptions,
+        widened: Option<&CookieOptions>,
+        outgoing: Outgoing,
+    ) {
+        let options = widened.unwrap_or(configured);
         let settings = self.settings();
         let request = &self.0.request;
         // Clearing a key that never came is only a precaution, and worth no further headers.
@@ -133,20 +144,16 @@ impl Visit {
                 headers.append(header::SET_COOKIE, expired);
             }
         }
+        if is_due && came > 0 && settings.app.is_some() {
+            for expired in cookie::expire_narrower(configured, options, settings) {
+                headers.append(header::SET_COOKIE, expired);
+            }
+        }
         // The options were checked at start-up, and an ID is always a fit value.
         let Some(Ok(value)) = value else { return };
         headers.append(header::SET_COOKIE, value);
-        let warned = &self.manager().shared.warned_of_plain_http;
-        if options.secure()
-            && !warned.load(Relaxed)
-            && settings.site.is_evidently_plain(request)
-            && !warned.swap(true, Relaxed)
-        {
-            tracing::warn!(
-                path = self.path(),
-                "this site is served over plain HTTP, so browsers will not send the Secure session cookie \
-                 back; serve it over HTTPS, or use Config::insecure_http_for_development"
-            );
+        if !self.manager().has_logged(Cause::PlainHttp) {
+            self.notice_plain_http();
         }
     }
 }

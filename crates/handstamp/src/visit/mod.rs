@@ -1,6 +1,7 @@
 //! One request's dealings with its session, from arrival to reply.
 
 mod binding;
+mod causes;
 mod commit;
 mod csrf;
 mod headers;
@@ -16,7 +17,9 @@ use std::{fmt, net::IpAddr, sync::Arc};
 use bytes::Bytes;
 pub(crate) use commit::Draft;
 use handstamp_core::{
+    cookie::Widening,
     data::Changes,
+    id::Secret,
     id::Seed,
     plan::{Caller, Cookies, Entry, Held, Intent, Phase, Refusal, Renew},
     record::{Record, SessionRecord},
@@ -144,6 +147,10 @@ pub(crate) struct State {
     pub(crate) late: Option<Box<Seed>>,
     /// When the ID's cookie is to end, if not as its options say.
     pub(crate) id_cookie_ends: Option<Millis>,
+    /// Where else the ID's cookie is to go.
+    pub(crate) id_cookie_widening: Option<Box<Widening>>,
+    /// The causes that it has been counted for.
+    counted: u64,
     /// What its commits have stored.
     pub(crate) stored: Changes,
     pub(crate) passive: bool,
@@ -183,11 +190,13 @@ impl Manager {
 
     pub(crate) fn visit_of(&self, request: Request) -> Visit {
         self.end_silence();
+        let arrived = self.now();
+        self.note_request(arrived);
         Visit(Arc::new(Inner {
             manager: self.clone(),
             check: check(&self.settings, &request),
             request,
-            arrived: self.now(),
+            arrived,
             turn: Default::default(),
             writer_freed: Default::default(),
             state: Mutex::default(),
@@ -254,9 +263,17 @@ impl Visit {
             return Ok(seed.clone());
         }
         let earlier = state.open().map(|open| &open.record.secret);
+        let is_browsers = earlier.map_or(self.0.request.is_from_browser(), Secret::is_browsers);
         Ok(Box::new(random::seed(
             self.settings().label_after(earlier),
+            is_browsers,
         )?))
+    }
+
+    /// Makes a seed that of a login, for which this request alone decides whether it is a browser's.
+    pub(crate) fn mark_for_login(&self, seed: &mut Seed) {
+        seed.secret =
+            (seed.secret.clone()).marked(seed.secret.app(), self.0.request.is_from_browser());
     }
 
     /// What the rules are told of this request.
@@ -282,6 +299,13 @@ impl Visit {
     /// then failed. Returns how many live sessions it ended.
     pub(crate) async fn carry_out(&self, run: Run, intent: Intent) -> Result<u64, Error> {
         let (outcome, result) = run.carry_out(intent).await;
+        for cause in outcome.logged {
+            self.count(cause, false);
+        }
+        outcome
+            .notices
+            .into_iter()
+            .for_each(|notice| self.tell(notice));
         let mut state = self.state();
         match outcome.session {
             Some(Ok(held)) => state.presence = Some(Presence::of(held, outcome.entry)),

@@ -7,7 +7,11 @@ use super::{
     shape,
     state::{Claim, Opened, Role, State},
 };
-use crate::{id::Handle, time::Millis};
+use crate::{
+    cookie::{CookieOptions, Widening},
+    id::Handle,
+    time::Millis,
+};
 
 /// What must be so before the app's own handler may write.
 #[derive(PartialEq)]
@@ -123,6 +127,19 @@ impl State {
         self.part.cookie_life = life;
         (self.has_news, self.has_new_cookie_life) = (true, true);
         true
+    }
+
+    /// Takes over where this `Set-Cookie` value sends the app's cookie. Says whether that is a change, and whether ours
+    /// can go to the same hosts.
+    pub fn follow_cookie_places(&mut self, line: &str, ours: &CookieOptions) -> (bool, bool) {
+        let known = self.part.widening.as_deref().cloned().unwrap_or_default();
+        let (next, fits) = known.after(line, ours);
+        let is_change = next != known;
+        if is_change {
+            self.part.widening = (next != Widening::default()).then(|| next.into());
+            (self.has_news, self.has_new_cookie_life) = (true, true);
+        }
+        (is_change, fits)
     }
 
     /// Leaves the open session, which the app destroys. Only a script that asks for it can end another visitor's.

@@ -24,12 +24,12 @@ use crate::{
     },
     record::{HandedOut, Record},
     settings::TheftResponse,
+    time::DAY,
     time::{Millis, Moment},
 };
 
 /// How long marks and bars outlast any session. No browser keeps a cookie for longer.
 const MEMORY: Millis = 400 * DAY;
-const DAY: Millis = 86_400_000;
 
 /// The record which says that an ID without a stamp has been issued or adopted. It leads to the session that adopted it.
 pub fn mark_handle(id: &str) -> Handle {
@@ -57,15 +57,14 @@ pub fn remembered_until(at: Moment<'_>) -> Millis {
 
 impl Options {
     fn adopts(&self, protocol: Protocol, now: Millis) -> bool {
-        match protocol {
-            Protocol::Handler => self.adopts_files,
-            Protocol::Guard => now < self.adopts_until,
-        }
+        self.is_watching
+            || now < self.adopts_until
+            || (protocol == Protocol::Handler && self.adopts_files)
     }
 
     /// Whether either protocol adopts.
     pub fn adopts_any(&self, now: Millis) -> bool {
-        self.adopts_files || now < self.adopts_until
+        self.adopts(Protocol::Handler, now)
     }
 
     /// Until when the mark of a logout is kept. Anyone can ask for one, so it lasts only a while beyond the adoption.
@@ -103,7 +102,7 @@ pub(super) fn chance(state: &State, id: &str, key: &str, facts: &Facts) -> Resul
     }
     // A request that must not be sent our cookie would waste the ID's only adoption.
     let caller = &facts.caller;
-    let is_wasted = caller.is_passive || (caller.may_overwrite_unseen_cookie() && !caller.is_sso);
+    let is_wasted = caller.is_passive || (caller.is_blind() && !facts.settings.is_watching);
     Ok(match standing(id, key, facts)? {
         Chance::Adoption if is_wasted || state.was_refused(id) || !adopts(facts.now) => {
             Chance::None

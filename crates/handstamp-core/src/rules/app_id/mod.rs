@@ -8,7 +8,7 @@
 //! | `part.rs`, `shape.rs`, `state.rs` | nothing: they hold what is stored, what an ID looks like, and what a request knows |
 //! | `owner.rs` | which session owns an ID, and for how long |
 //! | `adoption.rs` | which IDs from before Handstamp get a session |
-//! | `start.rs`, `by_id.rs` | which ID the app is given |
+//! | `start.rs`, `by_id.rs`, `alone.rs` | which ID the app is given |
 //! | `verdict.rs` | whether it may see that ID's data |
 //! | `user.rs`, `late.rs` | what a change of the user in that data means |
 //! | `access.rs` | what is written, what is destroyed, and what the reply carries |
@@ -16,6 +16,7 @@
 
 pub mod access;
 pub mod adoption;
+mod alone;
 mod by_id;
 pub mod late;
 pub mod owner;

@@ -27,7 +27,7 @@ pub fn stand_in(random: &str, asked: &str) -> Handle {
     named_handle("php stand-in", format!("{random} {asked}").as_bytes())
 }
 
-pub(super) fn target(pointer: Handle, facts: &Facts) -> Result<Option<Handle>, Need> {
+pub(in crate::rules) fn target(pointer: Handle, facts: &Facts) -> Result<Option<Handle>, Need> {
     Ok(match facts.record(pointer)? {
         Some(Record::Pointer(target)) => *target,
         _ => None,
@@ -85,7 +85,7 @@ pub(super) fn in_the_way(
 }
 
 /// The step that adds or changes a pointer.
-pub(super) fn point(mut pointer: Pointer, facts: &Facts) -> Result<Step, Need> {
+pub(in crate::rules) fn point(mut pointer: Pointer, facts: &Facts) -> Result<Step, Need> {
     pointer.revision = facts.entry(pointer.handle)?.map(|entry| entry.revision);
     Ok(pointer.into())
 }

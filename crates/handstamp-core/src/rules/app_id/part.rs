@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use crate::{
+    cookie::Widening,
     data::Data,
     format::{self, Blob, FormatError},
     time::Millis,
@@ -46,6 +47,8 @@ pub struct Part {
     pub data: Bytes,
     /// That of the app's cookie, when it was last set.
     pub cookie_life: CookieLife,
+    /// Where that cookie was sent, if ours does not go there by itself.
+    pub widening: Option<Box<Widening>>,
 }
 
 impl Part {
@@ -69,6 +72,7 @@ impl Part {
             source: data.source(),
             data: data.opaque.slice_ref(own),
             cookie_life: end.map_or(CookieLife::UntilClosed, CookieLife::Until),
+            widening: data.widening().and_then(|it| format::open(it).ok()),
         }))
     }
 
@@ -82,16 +86,17 @@ impl Part {
         let fields = (&self.id, self.user_from_key, Blob(&self.data));
         data.opaque = format::seal(&fields, self.id.len() + self.data.len() + 16);
         data.set_source(self.source.filter(|_| self.user_from_key));
-        put_life(self.cookie_life, data);
+        self.put_cookie(data);
     }
-}
 
-/// Changes only the cookie's life in a session's data.
-pub fn put_life(life: CookieLife, data: &mut Data) {
-    data.set_note(match life {
-        CookieLife::UntilClosed => None,
-        CookieLife::Until(end) => Some(format::seal(&end, 16).into()),
-    });
+    /// Changes only what a session's data says of the app's cookie.
+    pub fn put_cookie(&self, data: &mut Data) {
+        data.set_note(match self.cookie_life {
+            CookieLife::UntilClosed => None,
+            CookieLife::Until(end) => Some(format::seal(&end, 16).into()),
+        });
+        data.set_widening(self.widening.as_ref().map(|it| format::seal(it, 32).into()));
+    }
 }
 
 /// Whether this is `$_SESSION` with nothing in it, in any serializer's form.

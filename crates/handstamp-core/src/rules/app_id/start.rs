@@ -2,11 +2,13 @@
 
 use super::{
     adoption::{self, Chance},
-    by_id, owner, part, shape,
+    alone, by_id, owner, part, shape,
     state::{Claim, Opened, Role, State},
 };
 use crate::{
+    cause::Cause,
     id::Handle,
+    plan::Notice,
     plan::{Facts, Held, Need},
     record::SessionRecord,
     time::{Millis, Moment},
@@ -54,6 +56,8 @@ pub struct Clues {
     pub is_of_other_name: bool,
     /// Whether our own ID travels in this request's URL.
     pub travels_in_urls: bool,
+    /// Whether the request has an unsafe method.
+    pub is_posted: bool,
     /// Whether the app wants only IDs that were made for it.
     pub is_strict: bool,
     /// Whether the app's cookie came at all.
@@ -102,6 +106,8 @@ pub struct Choice {
     pub id: Option<String>,
     /// That ID's role.
     pub role: Role,
+    /// What the operator is told.
+    pub notice: Option<Notice>,
     pub(super) hides_session: bool,
 }
 
@@ -111,6 +117,7 @@ impl Choice {
             course,
             id: id.map(Into::into),
             role,
+            notice: None,
             hides_session: false,
         }
     }
@@ -129,7 +136,7 @@ impl Choice {
     }
 
     /// Whether the script is given an empty session in place of the one that it has named.
-    pub fn is_withheld(&self) -> bool {
+    fn is_withheld(&self) -> bool {
         matches!(self.role, Role::Other(Claim::Taken(_) | Claim::Refused))
     }
 
@@ -180,6 +187,27 @@ impl State {
 impl Start<'_> {
     /// Decides which ID the app is given.
     pub fn choose(self, facts: &Facts) -> Result<Choice, Need> {
+        let alone = alone::owner(self, facts)?;
+        if let Some((session, cause)) = alone.filter(|_| facts.settings.is_watching) {
+            let notice = Some(Notice::Watched(cause));
+            return Ok(Choice {
+                notice,
+                ..Choice::join(Held::without_id(session))
+            });
+        }
+        let choice = self.by_our_cookie(facts)?;
+        // A bank that posts back finds no session, whether or not the browser has sent the app's cookie.
+        let is_posted_blind = self.clues.is_posted && facts.caller.is_blind();
+        let cause = (alone.map(|(_, cause)| cause))
+            .or(is_posted_blind.then_some(Cause::SameSite))
+            .or((self.state.is_guarded() && choice.is_withheld()).then_some(Cause::OpenedById));
+        Ok(Choice {
+            notice: cause.map(Notice::Met),
+            ..choice
+        })
+    }
+
+    fn by_our_cookie(self, facts: &Facts) -> Result<Choice, Need> {
         let Self {
             state,
             asked,

@@ -32,8 +32,10 @@ pub struct Options {
     pub regenerate_renews: bool,
     /// Whether our handler adopts sessions from files.
     pub adopts_files: bool,
-    /// Until when the guard adopts.
+    /// Until when both protocols adopt.
     pub adopts_until: Millis,
+    /// Whether watch mode is on, in which an ID from before Handstamp opens its data as it did.
+    pub is_watching: bool,
 }
 
 /// Whom an ID belongs to that a script uses beside its visitor's.
@@ -139,7 +141,7 @@ pub struct State {
     pub first_read: Option<Bytes>,
     /// The ID that the script had asked for, if the new session's is a random stand-in for it.
     pub stand_in_for: Option<String>,
-    /// Whether this request has given the app's cookie another life.
+    /// Whether this request has given the app's cookie another life, or has sent it to other places.
     pub has_new_cookie_life: bool,
     /// The session's user, once nothing is pending.
     pub(super) user: Option<String>,

@@ -37,6 +37,11 @@ pub trait Host {
     fn new_id(&self) -> Result<String, Error>;
     /// The life that the reply so far gives the app's cookie with this ID, if it sets that.
     fn stated_life(&self, id: &str) -> Option<CookieLife>;
+    /// The `Set-Cookie` value that does so.
+    fn stated_line(&self, _id: &str) -> Option<String> {
+        None
+    }
+
     /// The session that PHP's `files` handler has under this key, unless it has expired, and its data.
     fn old_session(
         &self,
@@ -126,6 +131,10 @@ impl<H: Host> AppSession<H> {
         };
         self.state
             .follow(session.part()?, session.user(), session.absence());
+        // A logout must clear the cookie where it is.
+        if let Some(widening) = &self.state.part.widening {
+            self.exchange.visit().state().id_cookie_widening = Some(widening.clone());
+        }
         Ok((session.record().is_some(), session.is_leftover()))
     }
 

@@ -1,6 +1,8 @@
 //! The pointers and marks beside our session.
 
 use handstamp_core::{
+    cause::{Cause, Front},
+    counts::Sample,
     id::named_handle,
     plan::{AppIntent, Facts, Need, Pointer, Retention},
     rules::app_id::{adoption, owner},
@@ -98,14 +100,18 @@ impl<H: Host> AppSession<H> {
         };
         let handle = named_handle("php site", app.name.as_bytes());
         match manager.load(handle).await? {
-            Some(note) if note.data != site => tracing::warn!(
-                app = ?app.name,
-                site = ?site,
-                other_site = ?String::from_utf8_lossy(&note.data),
-                "two sites share a session name and a store, so they count as one app, and a user of one can list \
-                 and end the logins of her namesake on the other; set handstamp.app to another name on each, or to \
-                 the same name if they are one app"
-            ),
+            Some(note) if note.data != site => {
+                let (cause, other_site) = (Cause::TwoSites, String::from_utf8_lossy(&note.data));
+                manager.add_counts(|counts| counts.count(cause, false, Sample::new(&site, "")));
+                tracing::warn!(
+                    app = app.name,
+                    site,
+                    other_site = &*other_site,
+                    "{}; {}",
+                    cause.what(),
+                    cause.remedy(Front::Php)
+                );
+            }
             Some(_) => {}
             None => {
                 let retention = Retention::until(open.record.expires(manager.timing()));

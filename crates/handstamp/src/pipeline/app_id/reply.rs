@@ -6,7 +6,7 @@ use handstamp_core::{
     carry,
     plan::{Outgoing, Source},
     rules::app_id::{
-        part::{self, CookieLife},
+        part::{CookieLife, Part},
         state::Role,
     },
 };
@@ -68,24 +68,34 @@ impl<H: Host> AppSession<H> {
             && carry::by_cookie(visit.settings(), &visit.0.request)
         {
             let mut state = visit.state();
-            state.late = Some(visit.new_seed(&state)?);
+            let mut seed = visit.new_seed(&state)?;
+            visit.mark_for_login(&mut seed);
+            state.late = Some(seed);
         }
         Ok(())
     }
 
-    /// Gives our cookie the life of the app's, in this reply and at later renewals.
+    /// Gives our cookie the life and the reach of the app's, in this reply and at later renewals.
     async fn follow_life(&mut self) -> Result<(), Error> {
         if self.state.part.id.is_empty() {
             let stored = rarely(|| self.view()).await?.part()?;
-            self.state.part.cookie_life = stored.unwrap_or_default().cookie_life;
+            let Part {
+                cookie_life,
+                widening,
+                ..
+            } = stored.unwrap_or_default();
+            (self.state.part.cookie_life, self.state.part.widening) = (cookie_life, widening);
         }
         let now = self.visit().manager().now();
         let stated = self.host.stated_life(&self.state.part.id);
-        if self.state.follow_cookie_life(stated, now) && self.locked.is_none() {
+        if self.follow_cookie(stated) && self.locked.is_none() {
             // This reply is right in any case, and the next one that sets the app's cookie tries again.
             let _ = rarely(|| tokio::time::timeout(PATIENCE, self.store_life())).await;
         }
         let mut state = self.visit().state();
+        state
+            .id_cookie_widening
+            .clone_from(&self.state.part.widening);
         let is_due = self.state.has_new_cookie_life || matches!(stated, Some(CookieLife::Until(_)));
         if is_due
             && state.cookies.id == Outgoing::Nothing
@@ -108,7 +118,7 @@ impl<H: Host> AppSession<H> {
     async fn store_life(&self) -> Result<(), Error> {
         let mut session = self.visit().session_mut().await?;
         if !session.is_leftover() {
-            part::put_life(self.state.part.cookie_life, session.edit());
+            self.state.part.put_cookie(session.edit());
         }
         session.commit().await.map(drop)
     }

@@ -1,7 +1,10 @@
 //! Storing what a request has changed in our session.
 
 use handstamp_core::{
+    cause::Cause,
+    plan::Notice,
     plan::{Change, Remember, Replace, User},
+    rules::app_id::part::CookieLife,
     rules::app_id::{
         access::Closing,
         adoption, part,
@@ -73,18 +76,30 @@ impl<H: Host> AppSession<H> {
         self.save(session).await
     }
 
-    /// Takes over the life that the reply so far gives the app's cookie, and says whether that is a change.
-    pub(super) fn follow_cookie_life(&mut self) -> bool {
-        let stated = self.host.stated_life(&self.state.part.id);
-        stated.is_some()
-            && self
-                .state
-                .follow_cookie_life(stated, self.visit().manager().now())
+    /// Takes over what the reply so far says of the app's cookie, and says whether that is a change.
+    pub(super) fn follow_cookie(&mut self, stated: Option<CookieLife>) -> bool {
+        if stated.is_none() {
+            return false;
+        }
+        let visit = self.exchange.visit();
+        let line = self.host.stated_line(&self.state.part.id);
+        let (has_moved, fits) = line.map_or((false, true), |line| {
+            self.state
+                .follow_cookie_places(&line, &visit.settings().cookie)
+        });
+        if !fits {
+            visit.tell(Notice::Met(Cause::CookieDomain));
+        }
+        self.state.follow_cookie_life(stated, visit.manager().now()) || has_moved
+    }
+
+    fn follow_stated_cookie(&mut self) -> bool {
+        self.follow_cookie(self.host.stated_life(&self.state.part.id))
     }
 
     pub(super) async fn commit(&mut self, mut session: SessionMut) -> Result<Session, Error> {
         if !session.is_leftover() {
-            self.follow_cookie_life();
+            self.follow_stated_cookie();
         }
         self.state.part.data = match self.state.is_guarded() {
             // Another script of the site may keep data here, through our handler.
@@ -108,10 +123,6 @@ impl<H: Host> AppSession<H> {
             saved => saved?,
         };
         match saved.handle() {
-            None if !is_empty && self.is_blind() => tracing::warn!(
-                "a request from another site came without its cookie, so what it stored is not kept; \
-                 if it is a single sign-on, list its path in handstamp.sso_paths"
-            ),
             // A revocation may have come since the data was read.
             Some(handle)
                 if is_adopted
@@ -148,7 +159,7 @@ impl<H: Host> AppSession<H> {
         };
         if self.state.must_store(&closing)
             || (!closing.is_leftover
-                && self.follow_cookie_life()
+                && self.follow_stated_cookie()
                 && self.state.must_store(&closing))
         {
             return rarely(|| self.save(session)).await;

@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 use handstamp_core::{
+    cause::Cause,
     plan::AppIntent,
+    plan::Notice,
     rules::app_id::{
         owner,
         start::{self, Asked, Choice, Clues, Course, Start, Visitor},
@@ -93,6 +95,9 @@ impl<H: Host> AppSession<H> {
 
     /// False if the choice must be made again.
     async fn take_course(&mut self, asked: &Asked<'_>, mut choice: Choice) -> Result<bool, Error> {
+        if let Some(notice) = choice.notice.take() {
+            self.visit().tell(notice);
+        }
         if matches!(
             choice.course,
             Course::Afresh | Course::Reserve | Course::Join(_)
@@ -116,13 +121,13 @@ impl<H: Host> AppSession<H> {
         }
         if !is_guarded && matches!(role, Role::Brought | Role::Chosen) {
             let Some((old, data)) = self.host.old_session(asked.key).await? else {
+                if role == Role::Brought && self.state.options.adopts_files {
+                    self.visit().tell(Notice::Met(Cause::NotAdopted));
+                }
                 self.state.refuse(asked.id);
                 return Ok(false);
             };
             (self.old, old_data) = (Some((old, asked.key.into())), Some(data));
-        }
-        if is_guarded && choice.is_withheld() {
-            warn_of_other_session();
         }
         let id = match choice.id.take() {
             None if !is_guarded && choice.course != Course::Return => self.host.new_id()?,
@@ -270,14 +275,4 @@ impl<H: Host> AppSession<H> {
             false => Verdict::StartAgain,
         })
     }
-}
-
-fn warn_of_other_session() {
-    static ONCE: std::sync::Once = std::sync::Once::new();
-    ONCE.call_once(|| {
-        tracing::warn!(
-            "a script asked for a session that is not its visitor's, and was given an empty one; \
-             see handstamp.dangerous_open_by_session_id"
-        );
-    });
 }

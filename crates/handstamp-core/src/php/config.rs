@@ -2,17 +2,24 @@
 
 use std::time::Duration;
 
-use handstamp::{
-    AtCap, Cache, Config, CookieOptions, Csrf, CsrfPolicy, DeviceBinding, OnFailure, Protect,
-    SameSite, TheftResponse, UrlIds,
-};
 use percent_encoding::{AsciiSet, CONTROLS};
 
-use super::ini::{FATAL_LEVELS, Ini, bad, lease};
-use crate::failure::Failure;
+use super::ini::{FATAL_LEVELS, Ini, bad, members};
+use crate::{
+    binding::DeviceBinding,
+    cache::Cache,
+    carriers::{UrlIds, check_parameter, parse_tags},
+    cause::Front,
+    config::Config,
+    cookie::{CookieOptions, SameSite},
+    csrf::{Csrf, CsrfPolicy, OnFailure, Protect},
+    error::ConfigError,
+    hosts::Hosts,
+    settings::{AtCap, TheftResponse},
+};
 
 /// The characters to percent-encode in a path, since web servers pass them on and `Uri` may refuse them.
-pub(crate) const UNFIT: &AsciiSet = &CONTROLS
+pub const UNFIT: &AsciiSet = &CONTROLS
     .add(b' ')
     .add(b'"')
     .add(b'<')
@@ -22,7 +29,7 @@ pub(crate) const UNFIT: &AsciiSet = &CONTROLS
 
 impl Ini {
     /// The name of PHP's cookie, as far as it tells one app from another.
-    pub(super) fn session_name(&self) -> String {
+    pub fn session_name(&self) -> String {
         let name = self.text("session.name");
         let name = name.replace(
             |c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c),
@@ -33,7 +40,8 @@ impl Ini {
             .into()
     }
 
-    fn cookie(&self) -> Result<CookieOptions, Failure> {
+    /// PHP accepts any text for these settings, so none of them is an error. What cannot be used is left out.
+    fn cookie(&self) -> CookieOptions {
         let secure = self.https
             || self.is_on("session.cookie_secure")
             || self.text("handstamp.origin").starts_with("https:");
@@ -41,7 +49,7 @@ impl Ini {
             .with_secure(secure)
             .with_partitioned(secure && self.is_on("session.cookie_partitioned"));
         cookie = match self
-            .text("session.cookie_samesite")
+            .attribute("session.cookie_samesite")
             .to_ascii_lowercase()
             .as_str()
         {
@@ -49,28 +57,44 @@ impl Ini {
             "none" if secure => cookie.with_same_site(SameSite::None),
             _ => cookie,
         };
-        let path = self.text("session.cookie_path");
-        let domain = self.text("session.cookie_domain");
+        let or_else = |next: CookieOptions, last| if next.check().is_ok() { next } else { last };
+        let path = self.attribute("session.cookie_path");
+        let domain = self.attribute("session.cookie_domain");
         if path.starts_with('/') {
-            cookie =
-                cookie.with_path(percent_encoding::utf8_percent_encode(&path, UNFIT).to_string());
+            cookie = or_else(
+                cookie
+                    .clone()
+                    .with_path(percent_encoding::utf8_percent_encode(&path, UNFIT).to_string()),
+                cookie,
+            );
         }
         if !domain.is_empty() {
-            cookie = cookie.with_domain(domain);
+            cookie = or_else(cookie.clone().with_domain(domain), cookie);
         }
-        let lifetime = self.seconds("session.cookie_lifetime")?;
+        let lifetime = self.phps_seconds("session.cookie_lifetime");
         if lifetime.as_secs() > 0 {
             cookie = cookie.with_lifetime(lifetime);
         }
         let app = self.session_name();
         let prefix = cookie.name().trim_end_matches("sid").to_owned();
-        Ok(cookie.with_name(match &self.store_label {
+        cookie.with_name(match &self.store_label {
             Some(label) => format!("{prefix}{app}-{label}-hs"),
             None => format!("{prefix}{app}-hs"),
-        }))
+        })
     }
 
-    pub(super) fn csrf_level(&self) -> Result<i64, Failure> {
+    /// Some sites put further attributes after a semicolon. Ours follows those when it sees them in a reply.
+    fn attribute(&self, name: &str) -> String {
+        self.text(name)
+            .split(';')
+            .next()
+            .unwrap_or_default()
+            .trim()
+            .into()
+    }
+
+    /// The error level of a failed CSRF check.
+    pub fn csrf_level(&self) -> Result<i64, ConfigError> {
         match self.number("session.csrf_error")? as i64 {
             level if level & FATAL_LEVELS != 0 || level.count_ones() <= 1 => Ok(level),
             _ => bad(
@@ -81,7 +105,7 @@ impl Ini {
         }
     }
 
-    fn csrf(&self) -> Result<Csrf, Failure> {
+    fn csrf(&self) -> Result<Csrf, ConfigError> {
         let levels = [
             ("", Protect::None),
             ("0", Protect::None),
@@ -119,16 +143,17 @@ impl Ini {
         if self.is_on("session.use_only_cookies") {
             return config;
         }
-        let tags = if self.is_on("session.use_trans_sid") {
-            self.text("session.trans_sid_tags")
-        } else {
-            String::new()
-        };
-        let mut ids = self.each(
-            "session.trans_sid_hosts",
-            UrlIds::new().name(self.text("session.name")).tags(tags),
-            UrlIds::host,
-        );
+        let tags = self.text("session.trans_sid_tags");
+        let is_used = |tag: &&str| self.is_on("session.use_trans_sid") && parse_tags(tag).is_ok();
+        let tags: Vec<_> = tags.split(',').filter(is_used).collect();
+        let name = Some(self.text("session.name")).filter(|name| check_parameter("", name).is_ok());
+        let ids = UrlIds::new()
+            .name(name.unwrap_or_else(|| self.session_name()))
+            .tags(tags.join(","));
+        let hosts = self.text("session.trans_sid_hosts");
+        let mut ids = members(&hosts)
+            .filter(|&host| Hosts::new(&[host.into()]).is_ok())
+            .fold(ids, UrlIds::host);
         // The app's `session.referer_check` is applied in place of ours.
         if !self.text("session.referer_check").is_empty() {
             ids = ids.dangerous_skip_referer_check();
@@ -141,30 +166,33 @@ impl Ini {
         }
     }
 
-    pub(crate) fn config(&self) -> Result<Config, Failure> {
+    /// Handstamp's configuration.
+    pub(super) fn config(&self) -> Result<Config, ConfigError> {
         let least = Duration::from_millis(1);
         let responses = [
             ("end_all", TheftResponse::EndAllSessions),
             ("end_this", TheftResponse::EndThisSession),
             ("report_only", TheftResponse::ReportOnly),
         ];
+        let unless_zero = |limit: Duration| Some(limit).filter(|limit| !limit.is_zero());
+        let absolute =
+            unless_zero(self.seconds("handstamp.absolute_timeout")?).unwrap_or(Duration::MAX);
+        let idle = unless_zero(self.phps_seconds("session.gc_maxlifetime")).unwrap_or(absolute);
         // PHP's cache_limiter has set the caching headers.
         let mut config = (Config::new()
-            .cookie(self.cookie()?)
+            .cookie(self.cookie())
             .csrf(self.csrf()?)
             .cache(Cache::Off))
-        .idle_timeout(self.seconds("session.gc_maxlifetime")?.max(least))
-        .absolute_timeout(
-            Some(self.seconds("handstamp.absolute_timeout")?)
-                .filter(|limit| !limit.is_zero())
-                .unwrap_or(Duration::MAX),
-        )
+        .idle_timeout(idle.max(least))
+        .absolute_timeout(absolute)
         .remember_for(self.seconds("handstamp.remember_for")?)
         .on_theft(self.choice("handstamp.on_theft", &responses)?)
         .max_session_size(self.number("handstamp.max_session_size")? as usize)
         .lock_wait(self.seconds("handstamp.lock_wait")?)
-        .lock_lease(lease()?)
+        .lock_lease(self.lease()?)
+        .watch(self.switch("handstamp.watch")?)
         .store_timeout(self.seconds("handstamp.store_timeout")?);
+        (config.front, config.user_key) = (Front::Php, self.text("handstamp.user_key"));
         // A setting at its default is not passed on, so that it can adapt to the other. If only
         // `regenerate_id` is set, to 60, the grace period shrinks to 20 seconds.
         if self.text("session.destroy_ttl") != "300" {

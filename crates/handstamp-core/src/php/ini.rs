@@ -1,0 +1,228 @@
+//! Reading INI settings.
+
+use std::time::{Duration, SystemTime};
+
+use jiff::{Timestamp, civil::Date, tz::TimeZone};
+
+use super::table;
+use crate::error::{ConfigError, invalid};
+
+/// E_ERROR, E_PARSE, E_CORE_ERROR, E_COMPILE_ERROR, E_USER_ERROR and E_RECOVERABLE_ERROR.
+pub const FATAL_LEVELS: i64 = 1 | 4 | 16 | 64 | 256 | 4096;
+
+/// The settings as they stand, cheap to take and to compare.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Ini {
+    /// The values of all settings, each ended by NUL.
+    values: Vec<u8>,
+    /// Whether the request came over HTTPS.
+    pub https: bool,
+    /// What our cookie's name says of its store, if anything.
+    pub store_label: Option<String>,
+}
+
+/// One of PHP's own switches, read as PHP does: any text is valid.
+pub fn is_on(text: &str) -> bool {
+    let digits = text.strip_prefix(['+', '-']).unwrap_or(text);
+    let mut digits = digits.bytes().take_while(u8::is_ascii_digit);
+    switch(text).unwrap_or_else(|| digits.any(|digit| digit != b'0'))
+}
+
+/// One of our switches. `None` if the text means neither on nor off.
+pub fn switch(text: &str) -> Option<bool> {
+    let is_among = |words: &[&str]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
+    match text.parse::<i64>() {
+        Ok(number) => Some(number != 0),
+        _ if is_among(&["on", "yes", "true"]) => Some(true),
+        _ => is_among(&["", "off", "no", "false", "none"]).then_some(false),
+    }
+}
+
+/// Fails with a message that names the setting.
+pub fn bad<T>(name: &str, value: &str, wanted: &str) -> Result<T, ConfigError> {
+    invalid(format!("{name} is {value:?}; it must be {wanted}"))
+}
+
+/// A number that may end in K, M or G. `Off` reaches us as nothing, and means 0.
+pub fn number(name: &str, text: &str) -> Result<f64, ConfigError> {
+    let unit = "KMG"
+        .chars()
+        .position(|unit| text.to_ascii_uppercase().ends_with(unit));
+    match text[..text.len() - usize::from(unit.is_some())].parse::<f64>() {
+        _ if text.is_empty() => Ok(0.0),
+        Ok(number) if (0.0..f64::INFINITY).contains(&number) => {
+            Ok(number * 1024_f64.powi(unit.map_or(0, |unit| unit as i32 + 1)))
+        }
+        _ => bad(name, text, "a number, 0 or more"),
+    }
+}
+
+/// A time: seconds, or a number with a unit. A capital M keeps PHP's meaning, as for any [`number`].
+pub fn seconds(name: &str, text: &str) -> Result<Duration, ConfigError> {
+    let (count, unit) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
+    let factor = match &unit.to_ascii_lowercase()[..] {
+        "ms" => 0.001,
+        "s" | "sec" | "second" | "seconds" => 1.0,
+        "m" | "min" | "minute" | "minutes" if unit != "M" => 60.0,
+        "h" | "hour" | "hours" => 3600.0,
+        "d" | "day" | "days" => 86_400.0,
+        "w" | "week" | "weeks" => 604_800.0,
+        _ => 0.0,
+    };
+    let seconds = match count.trim_end() {
+        count if factor > 0.0 && count.ends_with(|c: char| c.is_ascii_digit()) => {
+            number(name, count).map(|count| count * factor)
+        }
+        _ => number(name, text),
+    };
+    match seconds {
+        Ok(seconds) => Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)),
+        Err(_) => bad(
+            name,
+            text,
+            "a number of seconds, or a time such as 90s, 15m, 12h or 30d",
+        ),
+    }
+}
+
+/// The members of a list.
+pub fn members(list: &str) -> impl Iterator<Item = &str> {
+    list.split([',', ' ']).filter(|member| !member.is_empty())
+}
+
+impl Ini {
+    /// `append` adds the value of the setting with this name and default.
+    pub fn take(https: bool, mut append: impl FnMut(&str, &str, &mut Vec<u8>)) -> Self {
+        let mut values = Vec::with_capacity(384);
+        for (name, default) in table::all() {
+            let start = values.len();
+            append(name, default, &mut values);
+            // A NUL in a value must not shift the values after it.
+            values[start..]
+                .iter_mut()
+                .filter(|byte| **byte == 0)
+                .for_each(|byte| *byte = b'?');
+            values.push(0);
+        }
+        Self {
+            values,
+            https,
+            store_label: None,
+        }
+    }
+
+    /// A setting's value.
+    pub fn text(&self, name: &str) -> String {
+        let mut values = table::all().zip(self.values.split(|&byte| byte == 0));
+        values
+            .find(|((known, _), _)| *known == name)
+            .map(|(_, value)| String::from_utf8_lossy(value.trim_ascii()).into())
+            .unwrap_or_default()
+    }
+
+    /// One of PHP's own switches.
+    pub fn is_on(&self, name: &str) -> bool {
+        is_on(&self.text(name))
+    }
+
+    /// One of ours.
+    pub fn switch(&self, name: &str) -> Result<bool, ConfigError> {
+        let text = self.text(name);
+        switch(&text).map_or_else(|| bad(name, &text, "On or Off"), Ok)
+    }
+
+    pub(super) fn number(&self, name: &str) -> Result<f64, ConfigError> {
+        number(name, &self.text(name))
+    }
+
+    /// One of PHP's own times, for which PHP accepts any text and reads the digits at its start.
+    pub(super) fn phps_seconds(&self, name: &str) -> Duration {
+        let text = self.text(name);
+        let start = text
+            .split(|c: char| !c.is_ascii_digit())
+            .next()
+            .unwrap_or_default();
+        let seconds = number(name, &text)
+            .or_else(|_| number(name, start))
+            .unwrap_or_default();
+        Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)
+    }
+
+    /// How long a lock outlives its process.
+    pub fn lease(&self) -> Result<Duration, ConfigError> {
+        Ok(self
+            .seconds("handstamp.lock_lease")?
+            .clamp(Duration::from_millis(100), Duration::from_secs(3600)))
+    }
+
+    pub(super) fn seconds(&self, name: &str) -> Result<Duration, ConfigError> {
+        seconds(name, &self.text(name))
+    }
+
+    /// A moment with its offset, a Unix timestamp, or the end of a day in UTC.
+    pub fn moment(&self, name: &str) -> Result<Option<SystemTime>, ConfigError> {
+        let text = self.text(name);
+        let end_of_day = || {
+            let day = Date::strptime("%Y-%m-%d", &text).ok()?.tomorrow().ok()?;
+            Some(day.to_zoned_datetime(TimeZone::UTC).ok()?.timestamp())
+        };
+        // A smaller number is a date without its dashes, which would silently have passed.
+        let seconds = text
+            .parse()
+            .ok()
+            .filter(|&seconds| seconds >= 1_000_000_000);
+        let moment = (seconds.and_then(|seconds| Timestamp::from_second(seconds).ok()))
+            .or_else(end_of_day)
+            .or_else(|| text.parse().ok());
+        match moment {
+            _ if matches!(&text[..], "" | "0") => Ok(None),
+            Some(moment) => Ok(SystemTime::try_from(moment).ok()),
+            None => bad(
+                name,
+                &text,
+                "a date such as 2027-01-31, a moment such as 2027-01-31T12:00:00Z, or a Unix timestamp",
+            ),
+        }
+    }
+
+    /// Calls `add` with each member of a list.
+    pub(super) fn each<T>(&self, name: &str, start: T, add: impl Fn(T, String) -> T) -> T {
+        members(&self.text(name)).map(Into::into).fold(start, add)
+    }
+
+    pub(super) fn choice<T: Copy>(
+        &self,
+        name: &str,
+        choices: &[(&str, T)],
+    ) -> Result<T, ConfigError> {
+        let text = self.text(name);
+        match choices
+            .iter()
+            .find(|(word, _)| text.eq_ignore_ascii_case(word))
+        {
+            Some((_, choice)) => Ok(*choice),
+            None => {
+                let words: Vec<_> = choices
+                    .iter()
+                    .map(|(word, _)| *word)
+                    .filter(|word| !word.is_empty())
+                    .collect();
+                bad(name, &text, &format!("one of {}", words.join(", ")))
+            }
+        }
+    }
+
+    /// The settings that the CSRF check depends on, to tell when they differ.
+    pub fn csrf_values(&self) -> String {
+        let matters = |name: &&str| {
+            ["csrf", "sso", "origin", "proxies"]
+                .iter()
+                .any(|word| name.contains(word))
+        };
+        table::all()
+            .map(|(name, _)| name)
+            .filter(matters)
+            .map(|name| self.text(name) + "\n")
+            .collect()
+    }
+}

@@ -1,0 +1,12 @@
+//! What the extension and the command both know of PHP: its settings, and the shape of its session data.
+
+mod config;
+mod ini;
+pub mod key_paths;
+mod problems;
+mod table;
+
+pub use config::UNFIT;
+pub use ini::{FATAL_LEVELS, Ini, bad, is_on, members, number, seconds, switch};
+pub use problems::{Problem, misspelt};
+pub use table::{Access, OURS};
