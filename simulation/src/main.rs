@@ -7,7 +7,7 @@ use handstamp_simulation::{
     explore, history,
 };
 
-const USAGE: &str = "usage: simulate honest|robbed|bound|bound-robbed|batched|handler|guard COUNT [FIRST_SEED], or simulate explore";
+const USAGE: &str = "usage: simulate honest|robbed|bound|bound-robbed|copied|posing|batched|handler|guard COUNT [FIRST_SEED], or simulate explore";
 
 /// Shares the seeds out among the cores, and adds up what each share held.
 fn play<T: Default + Debug + Send, F: Debug + Send>(
@@ -67,6 +67,8 @@ fn run(arguments: &[&str]) -> Result<String, String> {
         "robbed" => of_rust(history::robbed),
         "bound" => of_rust(history::bound),
         "bound-robbed" => of_rust(history::bound_and_robbed),
+        "copied" => of_rust(history::copied),
+        "posing" => of_rust(history::posing),
         "batched" => of_rust(history::batched),
         "handler" => of_php(Protocol::Handler),
         "guard" => of_php(Protocol::Guard),

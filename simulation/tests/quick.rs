@@ -43,6 +43,24 @@ fn a_copy_of_a_bound_jar_ends_with_its_proof() {
 }
 
 #[test]
+fn honest_copies_of_a_cookie_harm_nobody() {
+    let tally = history::check(history::copied, 0..4000).unwrap();
+    assert!(
+        tally.passengers_in > 2000 && tally.times_gone_back > 400,
+        "too few are copied: {tally:?}"
+    );
+}
+
+#[test]
+fn thieves_who_pose_lose_access_within_the_bounds() {
+    let tally = history::check(history::posing, 0..2100).unwrap();
+    assert!(
+        tally.thieves_in > tally.histories / 2,
+        "too few get in at all: {tally:?}"
+    );
+}
+
+#[test]
 fn the_batcher_and_the_hand_over_keep_every_promise() {
     let tally = history::check(history::batched, 0..4000).unwrap();
     assert!(

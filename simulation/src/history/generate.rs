@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::script::{
-    Attempt, Carry, DISK_LAG, Event, GRACE, History, Key, Mishap, Op, RENEW, Request, Thief,
+    Attempt, Carry, DISK_LAG, Event, GRACE, History, Key, Mishap, Op, RENEW, Request, Sender, Thief,
 };
 use crate::device::PROOF_LIFE;
 
@@ -168,6 +168,7 @@ pub fn honest(seed: u64) -> History {
         keeps_id: random.u8(..3) == 0,
         is_bound: false,
         is_batched: false,
+        is_browsers: false,
         thief: None,
         events,
     }
@@ -180,6 +181,7 @@ fn attempt(random: &mut Rng, thief: Thief, copied: Carry) -> Attempt {
         carry: Carry::Both,
         back: 0,
         is_disguised: random.bool(),
+        poses_as: Sender::OtherBrowser,
     };
     match thief {
         Thief::Polling => attempt.is_disguised = false,
@@ -288,6 +290,7 @@ pub fn robbed(seed: u64) -> History {
         keeps_id: false,
         is_bound: false,
         is_batched: false,
+        is_browsers: false,
         thief: Some(thief),
         events: events.collect(),
     }
@@ -346,5 +349,61 @@ pub fn batched(seed: u64) -> History {
     History {
         is_batched: true,
         ..kinds[seed as usize % kinds.len()](seed)
+    }
+}
+
+/// An honest history in a browser that hands its cookies to other programs, and goes back in time.
+pub fn copied(seed: u64) -> History {
+    let mut history = honest(seed);
+    let random = &mut Rng::with_seed(!seed);
+    for _ in 0..random.usize(1..8) {
+        let age = up_to(random, &[(1, 1000), (1, GRACE), (3, HOUR)]);
+        let event = pick(
+            random,
+            &[
+                (2, Event::Passenger(age, Op::Read)),
+                (1, Event::Passenger(age, Op::Write)),
+                (1, Event::GoBack(age)),
+            ],
+        );
+        let place = random.usize(1..history.events.len() - 1);
+        history
+            .events
+            .insert(place, (up_to(random, &[(1, 1000), (1, GRACE)]), event));
+    }
+    History {
+        is_browsers: true,
+        ..history
+    }
+}
+
+/// A thief who poses as a passenger, or as the owner's own browser, always or by turns.
+pub fn posing(seed: u64) -> History {
+    let mut history = robbed(seed);
+    let random = &mut Rng::with_seed(!seed);
+    let [passenger, owner, other] = pick(
+        random,
+        &[
+            (1, [1, 0, 0]),
+            (1, [0, 1, 0]),
+            (1, [4, 1, 0]),
+            (1, [1, 1, 1]),
+        ],
+    );
+    for (_, event) in &mut history.events {
+        if let Event::Theft(attempt) = event {
+            attempt.poses_as = pick(
+                random,
+                &[
+                    (passenger, Sender::Passenger),
+                    (owner, Sender::Owner),
+                    (other, Sender::OtherBrowser),
+                ],
+            );
+        }
+    }
+    History {
+        is_browsers: true,
+        ..history
     }
 }

@@ -12,7 +12,7 @@ mod thief;
 
 use std::{collections::BTreeMap, fmt, ops::Range};
 
-pub use generate::{batched, bound, bound_and_robbed, honest, robbed};
+pub use generate::{batched, bound, bound_and_robbed, copied, honest, posing, robbed};
 pub use owner::Excuse;
 pub use script::{History, Thief};
 
@@ -33,6 +33,10 @@ pub struct Tally {
     pub bound_requests: u64,
     /// The writes after which a lock was handed on.
     pub relayed_writes: u64,
+    /// The passengers that were let in.
+    pub passengers_in: u64,
+    /// The crashes after which the browser had an older ID.
+    pub times_gone_back: u64,
     /// The thieves who got in at all.
     pub thieves_in: u64,
     /// Those of them who left an incident.
@@ -49,6 +53,8 @@ impl Tally {
         self.checked += other.checked;
         self.bound_requests += other.bound_requests;
         self.relayed_writes += other.relayed_writes;
+        self.passengers_in += other.passengers_in;
+        self.times_gone_back += other.times_gone_back;
         self.thieves_in += other.thieves_in;
         self.thieves_reported += other.thieves_reported;
         self.longest_access = self.longest_access.max(other.longest_access);
@@ -72,13 +78,14 @@ impl fmt::Debug for Failure {
             keeps_id,
             is_bound,
             is_batched,
+            is_browsers,
             thief,
             events,
         } = &self.history;
         writeln!(f, "seed {seed}: {}", self.fault)?;
         writeln!(
             f,
-            "idle limit {idle} ms, session cookie on disk: {keeps_id}, bound: {is_bound}, batched: {is_batched}, thief: {thief:?}"
+            "idle limit {idle} ms, session cookie on disk: {keeps_id}, bound: {is_bound}, batched: {is_batched}, a browser login: {is_browsers}, thief: {thief:?}"
         )?;
         let mut now = 0;
         events.iter().try_for_each(|(pause, event)| {

@@ -7,7 +7,7 @@ use tokio::task::{LocalSet, spawn_local};
 use super::{
     Tally,
     owner::{Claim, Excuse, Owner},
-    script::{DISK_LAG, Event, History, Key, Mishap, Op, Request},
+    script::{DISK_LAG, Event, History, Key, Mishap, Op, Request, Sender},
     site::{Body, Jar, Reply, Site},
     thief::Loot,
 };
@@ -34,6 +34,10 @@ struct State {
     has_ended_others: bool,
     requests: u64,
     bound_requests: u64,
+    passengers_in: u64,
+    times_gone_back: u64,
+    /// When she last logged in or out. Firefox saves its cookies soon after its user has acted.
+    acted: u64,
     /// Whether the owner's last request was served as bound.
     is_bound: bool,
     fault: Option<String>,
@@ -43,6 +47,14 @@ impl State {
     fn jar(&self) -> Jar {
         self.jars
             .last()
+            .map(|(_, jar)| jar.clone())
+            .unwrap_or_default()
+    }
+
+    fn jar_at(&self, moment: u64) -> Jar {
+        let earlier = self.jars.iter().rfind(|(at, _)| *at <= moment);
+        earlier
+            .or(self.jars.first())
             .map(|(_, jar)| jar.clone())
             .unwrap_or_default()
     }
@@ -83,6 +95,9 @@ async fn run(history: &History) -> Result<Tally, String> {
         has_ended_others: false,
         requests: 0,
         bound_requests: 0,
+        passengers_in: 0,
+        times_gone_back: 0,
+        acted: 0,
         is_bound: false,
         fault: None,
     };
@@ -115,6 +130,8 @@ async fn run(history: &History) -> Result<Tally, String> {
         histories: 1,
         requests: state.requests,
         bound_requests: state.bound_requests,
+        passengers_in: state.passengers_in,
+        times_gone_back: state.times_gone_back,
         relayed_writes: world
             .site
             .store
@@ -139,6 +156,8 @@ impl World {
             Event::Request(request) => self.click(request),
             Event::Restart => self.close(0, history),
             Event::Kill(lag) => self.close(lag, history),
+            Event::GoBack(age) => self.go_back(age),
+            Event::Passenger(age, op) => self.hand_over(age, op),
             Event::CollectGarbage => drop(self.site.managers[0].collect_garbage(drop).await),
             Event::Copy(carry) => {
                 let mut state = self.state.borrow_mut();
@@ -204,6 +223,44 @@ impl World {
         }
         state.jars = vec![(now, jar)];
         state.closings.push(now);
+    }
+
+    fn go_back(&self, age: u64) {
+        let now = self.site.time.now();
+        let mut state = self.state.borrow_mut();
+        let jar = Jar {
+            id: state.jar_at(now.saturating_sub(age).max(state.acted)).id,
+            ..state.jar()
+        };
+        if state.under_way == 0 && jar != state.jar() {
+            state.owner.excuse(Excuse::Killed);
+            state.times_gone_back += 1;
+            state.jars = vec![(now, jar)];
+            state.closings.push(now);
+        }
+    }
+
+    /// Whatever becomes of a passenger, the owner's requests are judged as if there had been none.
+    fn hand_over(self: &Rc<Self>, age: u64, op: Op) {
+        let now = self.site.time.now();
+        let jar = Jar {
+            sender: Sender::Passenger,
+            ..self.state.borrow().jar_at(now.saturating_sub(age))
+        };
+        let world = self.clone();
+        spawn_local(async move {
+            let reply = world.site.serve(&jar, op, 0, Body::Small).await;
+            let mut state = world.state.borrow_mut();
+            let is_in = reply.found.is_some_and(|found| found.user.is_some());
+            state.requests += 1;
+            state.passengers_in += u64::from(is_in);
+            if is_in && (reply.was_restored || reply.id.is_some() || reply.key.is_some()) {
+                state.check(
+                    Err("a passenger was restored, or given a credential".into()),
+                    now,
+                );
+            }
+        });
     }
 
     fn click(self: &Rc<Self>, request: Request) {
@@ -337,6 +394,12 @@ impl World {
         let now = self.site.time.now();
         let mut state = self.state.borrow_mut();
         state.under_way -= 1;
+        if matches!(
+            request.op,
+            Op::LogIn(..) | Op::LogInFromAfar(..) | Op::LogOut
+        ) {
+            state.acted = now;
+        }
         match (request.mishap, reply) {
             (Mishap::DoubleClick(_), reply) => state.owner.discard(claim, reply.as_ref()),
             (Mishap::None, Some(reply)) if state.closings.len() == run => {

@@ -18,6 +18,8 @@ pub struct History {
     pub(super) is_bound: bool,
     /// Whether the managers reach the store as they reach a built-in one.
     pub(super) is_batched: bool,
+    /// Whether the browser sends Fetch Metadata, and the site knows each client's address.
+    pub(super) is_browsers: bool,
     pub(super) thief: Option<Thief>,
     /// Each with the pause before it.
     pub(super) events: Vec<(u64, Event)>,
@@ -30,6 +32,10 @@ pub(super) enum Event {
     Restart,
     /// It is killed, and loses the cookies of the last so many milliseconds.
     Kill(u64),
+    /// It crashes while it is idle, and restores the session cookie of so many milliseconds ago.
+    GoBack(u64),
+    /// A download manager sends the cookies that the browser had so many milliseconds ago.
+    Passenger(u64, Op),
     CollectGarbage,
     /// The thief copies these of the browser's cookies.
     Copy(Carry),
@@ -106,6 +112,18 @@ pub(super) struct Attempt {
     pub(super) back: usize,
     /// Whether he claims a large body, which spares him any alarm.
     pub(super) is_disguised: bool,
+    pub(super) poses_as: Sender,
+}
+
+/// Whom a request looks to be from.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(super) enum Sender {
+    /// The owner's browser, with its address and user agent.
+    #[default]
+    Owner,
+    OtherBrowser,
+    /// A program that sends no Fetch Metadata.
+    Passenger,
 }
 
 /// How a thief goes about it.

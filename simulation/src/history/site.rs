@@ -15,7 +15,7 @@ use handstamp::{
 use handstamp_core::{id::Id, plan::Replace};
 use http::{HeaderMap, header::SET_COOKIE};
 
-use super::script::{History, Key, Op};
+use super::script::{History, Key, Op, Sender};
 use crate::store::{SlowStore, Time};
 
 const ID: &str = "__Host-sid";
@@ -27,6 +27,7 @@ pub(super) struct Jar {
     pub(super) key: Option<String>,
     /// The cookies of device binding, as a request sends them.
     pub(super) proof: Option<String>,
+    pub(super) sender: Sender,
 }
 
 impl Jar {
@@ -79,6 +80,7 @@ pub(super) struct Site {
     pub(super) managers: Vec<Manager>,
     pub(super) store: Arc<SlowStore>,
     alarms: Arc<AtomicU64>,
+    is_browsers: bool,
     requests: AtomicU64,
 }
 
@@ -123,6 +125,7 @@ impl Site {
             store,
             alarms,
             requests: 0.into(),
+            is_browsers: history.is_browsers,
         }
     }
 
@@ -146,8 +149,17 @@ impl Site {
         if body == Body::Large {
             request = request.header("content-length", 2 << 20);
         }
+        if self.is_browsers && jar.sender != Sender::Passenger {
+            request = request
+                .header("sec-fetch-site", "same-origin")
+                .header("sec-fetch-mode", "cors")
+                .header("user-agent", "Firefox");
+        }
+        let peer = self
+            .is_browsers
+            .then(|| [10, 0, 0, u8::from(jar.sender == Sender::OtherBrowser)].into());
         let visit = self.managers[number as usize % 2]
-            .visit(&request.body(()).unwrap().into_parts().0, None);
+            .visit(&request.body(()).unwrap().into_parts().0, peer);
         let mut reply = Reply::default();
         let handled = self.handle(&visit, op, hold, number, &mut reply).await;
         reply.handled = self.time.now();

@@ -73,6 +73,7 @@ impl Loot {
         Jar {
             id: pick(&self.ids).filter(|_| attempt.carry != Carry::Key),
             key: pick(&self.keys).filter(|_| attempt.carry != Carry::Id),
+            sender: attempt.poses_as,
             // He sometimes leaves the proof out, to check that this does not get him past the binding.
             proof: self.proof.clone().filter(|_| attempt.back == 0),
         }
