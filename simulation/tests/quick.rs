@@ -51,6 +51,14 @@ fn honest_copies_of_a_cookie_harm_nobody() {
     );
 }
 
+/// In these, a browser goes back within a grace period, or to a session that is over.
+#[test]
+fn rare_crashes_accuse_nobody() {
+    for seed in [13_113, 21_888, 29_052, 53_149, 75_382, 158_979] {
+        history::check(history::copied, seed..seed + 1).unwrap();
+    }
+}
+
 #[test]
 fn thieves_who_pose_lose_access_within_the_bounds() {
     let tally = history::check(history::posing, 0..2100).unwrap();

@@ -173,9 +173,9 @@ impl Settings {
             ),
         ];
         let front = self.front as usize;
-        (warnings.into_iter()).filter_map(move |(holds, text, names)| {
-            holds.then(|| format!("{text} {}", names[front]))
-        })
+        (warnings.into_iter())
+            .filter(|(holds, ..)| *holds)
+            .map(move |(_, text, names)| format!("{text} {}", names[front]))
     }
 
     fn check_cookie_domain(&self) -> Result<(), ConfigError> {

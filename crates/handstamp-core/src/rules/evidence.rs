@@ -36,8 +36,10 @@ pub(super) enum Finding {
     /// A passenger has been left behind, which ends nothing.
     Passenger,
     SlowUpload,
-    /// A browser has gone back in time.
-    WentBack,
+    /// A browser has gone back in time. It is suspect if that would otherwise have been theft.
+    WentBack {
+        is_suspect: bool,
+    },
     Theft(TheftReason),
     /// A browser may have been killed.
     Lapse,
@@ -49,7 +51,7 @@ impl Finding {
             Self::Over(_) => return None,
             Self::Passenger => Cause::Passenger,
             Self::SlowUpload => Cause::Ended,
-            Self::WentBack => Cause::WentBack,
+            Self::WentBack { .. } => Cause::WentBack,
             Self::Theft(_) => Cause::Theft,
             Self::Lapse => Cause::ObsoleteId,
         })
@@ -87,7 +89,9 @@ pub(super) fn examine(
             (Verdict::Over(why), None, _) => Finding::Over(why),
             (_, None, Some(ending)) => Finding::Over(ending.why),
             _ if facts.caller.is_upload() => Finding::SlowUpload,
-            _ if past == Past::Likely => Finding::WentBack,
+            _ if past == Past::Likely => Finding::WentBack {
+                is_suspect: theft.is_some(),
+            },
             (_, Some(reason), _) => Finding::Theft(reason),
             (_, None, None) => Finding::Lapse,
         },
@@ -126,8 +130,8 @@ fn answer(id: &Id, record: &Record, finding: Finding, facts: &Facts) -> Result<V
         }
         (Finding::Theft(reason), _) => return theft::answer(id, record, reason, facts),
         (Finding::Passenger, _) => return Ok(vec![tell(Cause::Passenger)]),
-        (Finding::WentBack, Some(session)) => {
-            let mut steps = went_back::forgive(id, session, facts)?;
+        (Finding::WentBack { is_suspect }, Some(session)) => {
+            let mut steps = went_back::forgive(id, session, is_suspect, facts)?;
             steps.push(tell(Cause::WentBack));
             steps
         }

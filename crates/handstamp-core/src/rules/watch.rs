@@ -27,11 +27,10 @@ impl Plan {
     }
 }
 
-/// The request's obsolete credentials, with their records and what enforcing would make of them.
-fn obsolete<'a>(
-    dead: &[(&'a Id, Verdict)],
-    facts: &'a Facts,
-) -> Result<Vec<(&'a Id, &'a Record, Option<Cause>)>, Need> {
+/// An obsolete credential, its record, and what enforcing would make of it.
+type Obsolete<'a> = (&'a Id, &'a Record, Option<Cause>);
+
+fn obsolete<'a>(dead: &[(&'a Id, Verdict)], facts: &'a Facts) -> Result<Vec<Obsolete<'a>>, Need> {
     let mut found = Vec::new();
     for &(id, verdict) in dead.iter().filter(|_| facts.settings.is_watching) {
         if let (Verdict::Obsolete(_), Some(record)) = (verdict, facts.record(id.handle())?) {

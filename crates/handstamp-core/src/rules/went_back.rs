@@ -25,13 +25,15 @@ struct Note {
     at: Millis,
     /// The sessions that had taken that one's place.
     newer: Vec<Handle>,
+    /// Whether that ID would have been theft. If not, its browser may just have been sent a newer one.
+    is_suspect: bool,
 }
 
 /// What an obsolete ID says of its browser's past.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Past {
     Unknown,
-    /// It is from the client that has last used the session.
+    /// It is from the client that has last used the session, or its login.
     Likely,
     /// Its browser is known to have gone back to it, or to a newer one.
     Forgiven,
@@ -65,18 +67,32 @@ fn newer<'a>(
     Ok(login.sessions.into_iter().filter(is_newer).collect())
 }
 
+/// Whether the browser may have got this sibling after it went back, while its old ID was still in its grace period.
+fn may_have_been_sent(shown: Serial, note: &Note, session: &SessionRecord, facts: &Facts) -> bool {
+    let line = session.ids;
+    shown.generation == line.current
+        && note.serial.generation.checked_add(1) == Some(line.current)
+        && shown != line.latest()
+        && note.at < facts.at().graces_after(line.since, 2)
+}
+
 pub(super) fn judge(id: &Id, session: &SessionRecord, facts: &Facts) -> Result<Past, Need> {
-    // The ID of an anonymous leftover may have been planted, and is never theft.
-    if !session.secret.is_browsers() || (session.identity.is_none() && session.replaced.is_some()) {
+    if !session.secret.is_browsers() {
         return Ok(Past::Unknown);
     }
     let (handle, shown) = (id.handle(), id.serial());
     // The note is written before the sessions end, and so is read after them.
-    let newer = newer(handle, session, facts)?;
+    let login = session
+        .user()
+        .map(|user| logins::whole(user, session.login_id(handle), facts))
+        .transpose()?;
     let note = facts.entry(note_handle(handle, session))?;
     if let Some(note) = note.and_then(|note| format::open::<Note>(&note.data).ok()) {
-        let is_later = shown != note.serial && shown.generation >= note.serial.generation;
-        if note.newer.contains(&handle) || (note.session == handle && is_later) {
+        let is_later = shown != note.serial
+            && shown.generation >= note.serial.generation
+            && !may_have_been_sent(shown, &note, session, facts);
+        if note.is_suspect && (note.newer.contains(&handle) || (note.session == handle && is_later))
+        {
             return Ok(Past::Refuted);
         }
         let is_ending = session.life.ended.is_none() && note.session == handle;
@@ -88,21 +104,28 @@ pub(super) fn judge(id: &Id, session: &SessionRecord, facts: &Facts) -> Result<P
             return Ok(Past::Forgiven);
         }
     }
-    let live = newer
+    // One that has expired still knows its client. A tombstone does not.
+    let known = login
         .into_iter()
+        .flat_map(|login| login.sessions)
         .map(|(_, it)| it)
         .chain([session])
-        .filter(|it| it.is_live(facts.at()));
+        .filter(|it| it.life.ended.is_none());
     let client = &facts.caller.client;
     let is_known = client.ip.is_some() && !client.agent.is_empty();
-    Ok(match live.max_by_key(|it| it.life.active) {
+    Ok(match known.max_by_key(|it| it.life.active) {
         Some(last) if is_known && last.client == *client => Past::Likely,
         _ => Past::Unknown,
     })
 }
 
 /// Ends the session, and all that were before or after it in its login. A key still restores that login.
-pub(super) fn forgive(id: &Id, session: &SessionRecord, facts: &Facts) -> Result<Vec<Step>, Need> {
+pub(super) fn forgive(
+    id: &Id,
+    session: &SessionRecord,
+    is_suspect: bool,
+    facts: &Facts,
+) -> Result<Vec<Step>, Need> {
     let (handle, why) = (id.handle(), Absence::Obsolete);
     let newer: Vec<_> = newer(handle, session, facts)?
         .into_iter()
@@ -114,6 +137,7 @@ pub(super) fn forgive(id: &Id, session: &SessionRecord, facts: &Facts) -> Result
         serial: id.serial(),
         at: facts.now,
         newer,
+        is_suspect,
     };
     // It outlasts the tombstones.
     let until = facts
