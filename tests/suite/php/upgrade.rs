@@ -6,6 +6,7 @@ use std::{
     path::Path,
 };
 
+use handstamp_core::{counts, format};
 use serde_json::Value;
 
 use super::guard_harness::{App, ON, on_both_protocols};
@@ -92,9 +93,11 @@ const OF_FIXTURE: &str =
     "handstamp.app=shop\nsession.gc_maxlifetime=315360000\nsession.destroy_ttl=0.5
 handstamp.absolute_timeout=315360000\nhandstamp.remember_for=315360000";
 
-async fn the_fixture_of_an_app_opens(app: App) {
-    let read =
-        |name: &str| fs::read_to_string(repository("tests/fixtures/apps-v1").join(name)).unwrap();
+/// Puts a fixture's store and files in place. It returns what gives a browser the cookies of that name.
+fn install(app: &App, fixture: &str) -> impl Fn(&Browser, &str) -> Browser + use<> {
+    let read = |name: &str| {
+        fs::read_to_string(repository("tests/fixtures").join(fixture).join(name)).unwrap()
+    };
     let protocol = if app.is_plain() { "handler" } else { "guard" };
     let facts = serde_json::from_str::<Value>(&read("browsers.json")).unwrap()[protocol].take();
     let folder = Path::new(app.folder());
@@ -115,12 +118,15 @@ async fn the_fixture_of_an_app_opens(app: App) {
         fs::Permissions::from_mode(0o600),
     )
     .unwrap();
-    let with = |visitor: &Browser, name: &str| {
+    move |visitor, name| {
         let mut browser = visitor.clone();
         browser.jar = serde_json::from_value(facts[name].clone()).unwrap();
         browser
-    };
+    }
+}
 
+async fn the_fixture_of_an_app_opens(app: App) {
+    let with = install(&app, "apps-v1");
     let (_blog, visitor) = app.serve(&[&app.adopting(), OF_FIXTURE, "handstamp.app=blog"]);
     for name in ["adopted", "key"] {
         assert_eq!(
@@ -147,4 +153,47 @@ async fn the_fixture_of_an_app_opens(app: App) {
         "di"
     );
     assert!(app.command("sessions list --user ann").contains("shop"));
+}
+
+#[tokio::test]
+async fn the_fixture_of_a_live_site_opens() {
+    let app = App::new("");
+    let with = install(&app, "live-sites-v1");
+    // The report would have forgotten these counts by now.
+    let counts: Vec<u8> = (rusqlite::Connection::open(Path::new(app.folder()).join("ours/app.db"))
+        .unwrap())
+    .query_row(
+        "SELECT data FROM records WHERE key = ?",
+        [counts::handle().as_bytes()],
+        |row| row.get(0),
+    )
+    .unwrap();
+    let counts: counts::Counts = format::open(&counts).unwrap();
+    let causes = &counts.of("shop").unwrap().causes;
+    let forged = causes
+        .iter()
+        .find(|it| it.name == "csrf_cross_site")
+        .unwrap();
+    assert_eq!(
+        (forged.acted, &forged.samples[0].origin[..]),
+        (1, "https://evil.example")
+    );
+
+    let (_server, visitor) = app.serve(&[ON, OF_FIXTURE]);
+    let visitor = visitor.firefox();
+    let renewal = with(&visitor, "widened")
+        .php_at("GET /", "session_start(); handstamp_renew();")
+        .await;
+    assert!(
+        renewal
+            .cookies()
+            .iter()
+            .any(|line| line.contains("-hs=") && line.contains("SameSite=None")),
+        "{renewal:?}"
+    );
+    assert_eq!(with(&visitor, "gone back").app_user().await, "-");
+    assert_eq!(with(&visitor, "newer").passenger().app_user().await, "-");
+    assert_eq!(app.command("incidents list"), "No incidents.\n");
+    with(&visitor, "newer").app_user().await;
+    assert!(app.command("incidents list").contains("bob"));
 }
