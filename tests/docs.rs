@@ -27,3 +27,7 @@ mod from_tower_sessions {}
 #[cfg(doctest)]
 #[doc = include_str!("../docs/architecture.md")]
 mod architecture {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/live-site.md")]
+mod live_site {}
