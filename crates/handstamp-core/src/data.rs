@@ -10,6 +10,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::format::{self, Blob, FormatError};
+use crate::login_data::LoginData;
 
 /// A message that is shown once.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +54,8 @@ const SOURCE: &[u8] = b"\xfd";
 
 /// The key of where the app's cookie was sent.
 const WIDENING: &[u8] = b"\xfc";
+/// The key of what is known of the login.
+const LOGIN: &[u8] = b"\xfb";
 
 type Pair<'a> = (&'a [u8], &'a [u8]);
 
@@ -167,8 +170,11 @@ impl Data {
 
     /// Removes every value.
     pub fn clear(&mut self) {
+        let login = self.value(LOGIN).map(Vec::from);
         self.values.clear();
         self.changed.clear();
+        self.changed
+            .extend(login.map(|login| (LOGIN.into(), Some(login))));
     }
 
     /// What a front has noted beside its opaque bytes.
@@ -213,6 +219,29 @@ impl Data {
     pub(crate) fn set_widening(&mut self, widening: Option<Vec<u8>>) {
         if self.widening() != widening.as_deref() {
             self.changed.insert(WIDENING.into(), widening);
+        }
+    }
+
+    /// What is known of the login.
+    pub fn login(&self) -> Result<LoginData, FormatError> {
+        self.value(LOGIN)
+            .map_or(Ok(LoginData::default()), format::open)
+    }
+
+    /// The same for stored data. A key may have none at all.
+    pub fn login_in(stored: &Bytes) -> Result<LoginData, FormatError> {
+        if stored.is_empty() {
+            Ok(LoginData::default())
+        } else {
+            Self::decode(stored)?.login()
+        }
+    }
+
+    /// Sets that.
+    pub fn set_login(&mut self, login: &LoginData) {
+        let sealed = (*login != LoginData::default()).then(|| format::seal(login, 72).to_vec());
+        if self.value(LOGIN) != sealed.as_deref() {
+            self.changed.insert(LOGIN.into(), sealed);
         }
     }
 

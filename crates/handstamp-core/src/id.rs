@@ -54,6 +54,7 @@ pub(crate) enum Purpose {
     Proof = 4,
     Registration = 5,
     Refresh = 6,
+    AuthHash = 7,
 }
 
 /// A record's own random key.

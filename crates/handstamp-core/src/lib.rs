@@ -27,6 +27,7 @@ pub mod incident;
 pub mod life;
 pub mod lifecycle;
 pub mod login;
+pub mod login_data;
 mod marks;
 mod origin;
 #[cfg(feature = "php")]

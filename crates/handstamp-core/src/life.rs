@@ -82,6 +82,13 @@ pub struct Identity {
     pub by: Authentication,
 }
 
+impl Identity {
+    /// Whether its user has given her credentials no longer than this ago. A restore or an assumed user never has.
+    pub fn is_recent(&self, within: Millis, now: Millis) -> bool {
+        self.by == Authentication::Credentials && now.saturating_sub(self.at) <= within
+    }
+}
+
 /// Where a request came from.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Client {
@@ -115,6 +122,14 @@ impl OwnLimits {
         Self {
             idle: self.idle.or(earlier.idle),
             absolute: self.absolute.or(earlier.absolute),
+        }
+    }
+
+    /// Drops each limit that is not shorter than the configured one.
+    pub(crate) fn only_shorter(self, timing: &Timing) -> Self {
+        Self {
+            idle: self.idle.filter(|&own| own < timing.idle),
+            absolute: self.absolute.filter(|&own| own < timing.absolute),
         }
     }
 

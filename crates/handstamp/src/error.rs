@@ -66,7 +66,7 @@ pub enum Error {
     /// The store failed.
     #[error(transparent)]
     Store(#[from] StoreError),
-    /// The app's [`on_restore`](crate::ManagerBuilder::on_restore) hook returned an error.
+    /// The app's [`on_restore`](crate::ManagerBuilder::on_restore) or `refill` hook returned an error.
     #[error("the restore hook failed: {0}")]
     Hook(#[source] BoxError),
 

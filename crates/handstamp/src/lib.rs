@@ -29,6 +29,7 @@
 //! | Cargo feature | gives | default |
 //! | --- | --- | --- |
 //! | `axum` | the tower layer and the extractors | yes |
+//! | `actix` | the middleware and the extractors for actix-web 4 | no |
 //! | `sqlite` | `sqlite:` stores | yes |
 //! | `device-names` | names such as "Firefox on Linux" | yes |
 //! | `redis` | Redis and Valkey stores | no |
@@ -37,9 +38,14 @@
 //! | `maxmind` | a session's area, from a MaxMind database | no |
 //! | `testing` | a test client, a virtual clock, and the conformance suite for stores | no |
 
+#[cfg(feature = "actix")]
+pub mod actix;
+mod audit;
 mod background;
 mod by_handle;
 mod clock;
+#[cfg(feature = "_door")]
+mod door;
 mod error;
 mod event;
 mod info;
@@ -49,7 +55,7 @@ mod manager;
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub mod pipeline;
-#[cfg(all(feature = "axum", not(feature = "internal")))]
+#[cfg(all(feature = "_door", not(feature = "internal")))]
 #[allow(unreachable_pub, reason = "it is public with the feature `internal`")]
 mod pipeline;
 mod random;
@@ -61,6 +67,9 @@ pub mod store;
 pub mod testing;
 mod visit;
 
+pub use audit::{AuditAction, AuditEntry};
+#[cfg(feature = "_door")]
+pub use door::extractors::{Next, Passive, RecentLogin, User};
 pub use error::Error;
 pub use event::Event;
 #[cfg(feature = "device-binding")]
@@ -80,10 +89,7 @@ pub use handstamp_core::{
 };
 pub use info::{Incident, SessionInfo, Stats};
 #[cfg(feature = "axum")]
-pub use layer::{
-    LoadUser, Next, Passive, RecentLogin, RequireLogin, RequireLoginService, SessionLayer,
-    SessionService, User,
-};
+pub use layer::{LoadUser, RequireLogin, RequireLoginService, SessionLayer, SessionService};
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub use manager::Progress;

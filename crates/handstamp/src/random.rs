@@ -3,6 +3,7 @@
 use handstamp_core::{
     app::Label,
     id::{Secret, Seed},
+    login_data::Digest,
     plan::Randomness,
 };
 
@@ -27,4 +28,8 @@ pub(crate) fn for_rules() -> Result<Randomness, Error> {
         key: seed(None, false)?,
         nonce: bytes()?,
     })
+}
+
+pub(crate) fn digest(auth_hash: &[u8]) -> Result<Digest, Error> {
+    Ok(Digest::new(Secret::new(bytes()?), auth_hash))
 }

@@ -62,6 +62,18 @@ impl Error {
         })
     }
 
+    /// A stable word for clients.
+    fn reason(&self) -> &'static str {
+        match self {
+            Self::NotLoggedIn => "not_logged_in",
+            Self::LoginNotRecent => "login_not_recent",
+            Self::Forbidden => "forbidden",
+            Self::NotDeviceBound => "not_device_bound",
+            Self::ProofNeeded => "proof_needed",
+            _ => self.cause().map_or("internal", Cause::name),
+        }
+    }
+
     /// Advice for the operator's log, which usually names a setting.
     fn remedy(&self, front: Front) -> Option<&'static str> {
         Some(match (self, front) {
@@ -72,7 +84,7 @@ impl Error {
                 "RecentLogin or require_recent_login sets how recent it must be"
             }
             (Self::Forbidden, _) => "the predicate of this route's RequireLogin decides",
-            (Self::Hook(_), _) => "the hook is that of ManagerBuilder::on_restore",
+            (Self::Hook(_), _) => "the hook is that of ManagerBuilder::on_restore or refill",
             _ => self.cause()?.remedy(front),
         })
     }
@@ -116,7 +128,7 @@ impl Error {
             }
             _ if wants_json => (
                 "application/json",
-                serde_json::json!({ "error": "session", "message": message }).to_string(),
+                serde_json::json!({ "error": "session", "reason": self.reason(), "message": message }).to_string(),
             ),
             Self::Csrf(reason) => {
                 let page = format!(
@@ -144,5 +156,24 @@ impl Error {
                 .insert(name, HeaderValue::from_static(value));
         }
         reply
+    }
+}
+
+#[cfg(feature = "_door")]
+impl crate::Visit {
+    /// Logs and counts the error that this request's reply was made from.
+    pub(crate) fn note_refusal(&self, error: &Error, reply: &mut HeaderMap) {
+        error.log(Some(self.path()), Front::Rust);
+        self.count_failure(error);
+        let settings = self.settings();
+        let takes_bearer = (settings.carriers.header.as_ref()).is_some_and(|names| {
+            names.id == header::AUTHORIZATION
+                || handstamp_core::carry::by_header(settings, &self.0.request)
+        });
+        if takes_bearer && error.status() == StatusCode::UNAUTHORIZED {
+            reply
+                .entry(header::WWW_AUTHENTICATE)
+                .or_insert(HeaderValue::from_static("Bearer"));
+        }
     }
 }

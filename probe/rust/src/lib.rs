@@ -1,5 +1,8 @@
 //! The probe app's routes and settings. Tests and benchmarks drive it; it holds no session logic.
 
+pub mod actix;
+mod handlers;
+
 use std::{env, path::PathBuf, time::Duration};
 
 use axum::{
@@ -7,110 +10,54 @@ use axum::{
     body::Body,
     extract::Query,
     http::{StatusCode, header::CONTENT_TYPE},
-    response::{IntoResponse, Response},
     routing::{get, post},
 };
 use futures_util::StreamExt;
 use handstamp::{
-    BoxError, Config, Csrf, CsrfPolicy, DeviceBinding, Error, Protect, Session, SessionMut,
+    BoxError, Config, Csrf, CsrfPolicy, DeviceBinding, Manager, Protect, RecentLogin, RequireLogin,
+    Session, User,
 };
-use serde::Deserialize;
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Params {
-    k: String,
-    v: String,
-    hold: u64,
-    user: String,
-    remember: String,
-    name: String,
-}
-
-impl Params {
-    async fn hold(&self) {
-        if self.hold > 0 {
-            tokio::time::sleep(Duration::from_millis(self.hold)).await;
-        }
-    }
-}
-
-type Done = Result<&'static str, Error>;
 
 /// The routes, without the layer. `/page` serves the files in `pages`.
 pub fn routes(pages: Option<PathBuf>) -> Router {
+    let page = async move |_: Session, Query(params): Query<handlers::Params>| {
+        let page = handlers::page(pages, &params.name).await;
+        page.map(|bytes| ([(CONTENT_TYPE, "text/html")], bytes))
+            .ok_or((StatusCode::NOT_FOUND, "no such page"))
+    };
     Router::new()
+        .route("/guarded/me", get(async |User(name): User| name))
+        .route("/guarded/recent", get(async |_: RecentLogin<300>| "ok"))
+        .route_layer(
+            RequireLogin::redirect_to("/login")
+                .confirm_at("/confirm")
+                .only(|it| it.user() != Some("banned")),
+        )
         .route("/bare", get(async || "ok"))
-        .route("/get", get(read))
-        .route("/set", post(set))
-        .route("/incr", post(increment))
-        .route("/login", post(login))
         .route(
-            "/me",
-            get(async |session: Session| session.user().unwrap_or("-").to_owned()),
-        )
-        .route("/renew", post(renew))
-        .route(
-            "/logout",
-            post(async |session: Session| session.logout().await.map(|_| "ok")),
+            "/get",
+            get(|Query(params), session| handlers::read(params, session)),
         )
         .route(
-            "/sessions",
-            get(async |session: Session| session.sessions().await.map(|all| all.len().to_string())),
+            "/set",
+            post(|Query(params), session| handlers::set(params, session)),
         )
         .route(
-            "/logout-others",
-            post(async |session: Session| session.end_other_sessions().await.map(|_| "ok")),
+            "/incr",
+            post(|Query(params), session| handlers::increment(params, session)),
         )
         .route(
-            "/page",
-            get(move |_: Session, Query(params): Query<Params>| page(pages.clone(), params.name)),
+            "/login",
+            post(|Query(params), session| handlers::login(params, session)),
         )
+        .route("/me", get(handlers::me))
+        .route("/renew", post(handlers::renew))
+        .route("/logout", post(handlers::logout))
+        .route("/sessions", get(handlers::sessions))
+        .route("/logout-others", post(handlers::logout_others))
+        .route("/change-and-fail", post(handlers::fail))
+        .route("/page", get(page))
         .route("/echo", post(echo))
-}
-
-async fn read(Query(params): Query<Params>, session: Session) -> Result<String, Error> {
-    let value = session.get(&params.k)?;
-    params.hold().await;
-    Ok(value.unwrap_or_else(|| "-".into()))
-}
-
-async fn set(Query(params): Query<Params>, mut session: SessionMut) -> Done {
-    params.hold().await;
-    session.insert(&params.k, &params.v).and(Ok("ok"))
-}
-
-async fn increment(Query(params): Query<Params>, mut session: SessionMut) -> Result<String, Error> {
-    let count = session
-        .get::<String>(&params.k)?
-        .and_then(|text| text.parse().ok())
-        .unwrap_or(0_i64);
-    params.hold().await;
-    let next = count.saturating_add(1).to_string();
-    session.insert(&params.k, &next).and(Ok(next))
-}
-
-async fn login(Query(params): Query<Params>, mut session: SessionMut) -> Done {
-    session.login(params.user)?;
-    if params.remember == "1" {
-        session.remember(true)?;
-    }
-    Ok("ok")
-}
-
-async fn renew(session: Session) -> &'static str {
-    session.renew();
-    "ok"
-}
-
-async fn page(pages: Option<PathBuf>, name: String) -> Response {
-    let file = pages
-        .zip(std::path::Path::new(&name).file_name())
-        .map(|(pages, name)| pages.join(name));
-    match tokio::fs::read(file.unwrap_or_default()).await {
-        Ok(bytes) => ([(CONTENT_TYPE, "text/html")], bytes).into_response(),
-        Err(_) => (StatusCode::NOT_FOUND, "no such page").into_response(),
-    }
 }
 
 async fn echo(_: Session, body: Body) -> Result<String, StatusCode> {
@@ -173,17 +120,27 @@ pub fn config() -> Result<Config, BoxError> {
     Ok(config)
 }
 
+/// The manager that the environment asks for. Without `STORE`, its database is in this folder.
+pub async fn manager(folder: &std::path::Path) -> Result<Manager, BoxError> {
+    let url =
+        variable("STORE").unwrap_or_else(|| format!("sqlite:{}/store/probe.db", folder.display()));
+    Ok(Manager::builder().url(url).config(config()?).open().await?)
+}
+
+fn port() -> Result<u16, BoxError> {
+    Ok(variable("PORT")
+        .and_then(|port| port.parse().ok())
+        .ok_or("PORT must be a port number")?)
+}
+
 /// Serves an app on `127.0.0.1:$PORT` until SIGTERM or SIGINT.
 pub async fn serve(app: Router) -> Result<(), BoxError> {
     use axum::serve::ListenerExt;
     use tokio::signal::unix::{SignalKind, signal};
 
-    let port: u16 = variable("PORT")
-        .and_then(|port| port.parse().ok())
-        .ok_or("PORT must be a port number")?;
     let socket = tokio::net::TcpSocket::new_v4()?;
     socket.set_reuseaddr(true)?;
-    socket.bind(([127, 0, 0, 1], port).into())?;
+    socket.bind(([127, 0, 0, 1], port()?).into())?;
     let listener = socket
         .listen(4096)?
         .tap_io(|stream| drop(stream.set_nodelay(true)));

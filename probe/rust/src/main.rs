@@ -2,22 +2,20 @@
 
 use std::process::ExitCode;
 
-use handstamp::{BoxError, Manager, SessionLayer};
+use handstamp::{BoxError, SessionLayer};
 
 async fn run() -> Result<(), BoxError> {
     let folder = probe::variable("STORE")
         .is_none()
         .then(tempfile::tempdir)
         .transpose()?;
-    let temporary = folder
-        .as_ref()
-        .map(|folder| format!("sqlite:{}/store/probe.db", folder.path().display()));
-    let url = temporary.or(probe::variable("STORE")).unwrap_or_default();
-    let manager = Manager::builder()
-        .url(url)
-        .config(probe::config()?)
-        .open()
-        .await?;
+    let manager = probe::manager(folder.as_ref().map_or(".".as_ref(), |it| it.path())).await?;
+    if std::env::args()
+        .nth(1)
+        .is_some_and(|front| front == "actix")
+    {
+        return probe::actix::serve(manager).await;
+    }
     probe::serve(
         probe::routes(probe::variable("PAGES").map(Into::into)).layer(SessionLayer::new(manager)),
     )

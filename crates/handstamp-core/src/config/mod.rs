@@ -1,6 +1,8 @@
 //! Configuration: a builder for users, checked once into the settings that the rules read.
 
 mod check;
+mod keys;
+pub mod text;
 
 use std::time::Duration;
 

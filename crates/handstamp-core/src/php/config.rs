@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use percent_encoding::{AsciiSet, CONTROLS};
 
-use super::ini::{FATAL_LEVELS, Ini, bad, members};
+use super::ini::{FATAL_LEVELS, Ini};
+use crate::config::text::{bad, members};
 use crate::{
     binding::DeviceBinding,
     cache::Cache,

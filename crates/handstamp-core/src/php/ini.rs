@@ -5,7 +5,10 @@ use std::time::{Duration, SystemTime};
 use jiff::{Timestamp, civil::Date, tz::TimeZone};
 
 use super::table;
-use crate::error::{ConfigError, invalid};
+use crate::{
+    config::text::{bad, members, number, seconds, switch},
+    error::ConfigError,
+};
 
 /// E_ERROR, E_PARSE, E_CORE_ERROR, E_COMPILE_ERROR, E_USER_ERROR and E_RECOVERABLE_ERROR.
 pub const FATAL_LEVELS: i64 = 1 | 4 | 16 | 64 | 256 | 4096;
@@ -26,68 +29,6 @@ pub fn is_on(text: &str) -> bool {
     let digits = text.strip_prefix(['+', '-']).unwrap_or(text);
     let mut digits = digits.bytes().take_while(u8::is_ascii_digit);
     switch(text).unwrap_or_else(|| digits.any(|digit| digit != b'0'))
-}
-
-/// One of our switches. `None` if the text means neither on nor off.
-pub fn switch(text: &str) -> Option<bool> {
-    let is_among = |words: &[&str]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
-    match text.parse::<i64>() {
-        Ok(number) => Some(number != 0),
-        _ if is_among(&["on", "yes", "true"]) => Some(true),
-        _ => is_among(&["", "off", "no", "false", "none"]).then_some(false),
-    }
-}
-
-/// Fails with a message that names the setting.
-pub fn bad<T>(name: &str, value: &str, wanted: &str) -> Result<T, ConfigError> {
-    invalid(format!("{name} is {value:?}; it must be {wanted}"))
-}
-
-/// A number that may end in K, M or G. `Off` reaches us as nothing, and means 0.
-pub fn number(name: &str, text: &str) -> Result<f64, ConfigError> {
-    let unit = "KMG"
-        .chars()
-        .position(|unit| text.to_ascii_uppercase().ends_with(unit));
-    match text[..text.len() - usize::from(unit.is_some())].parse::<f64>() {
-        _ if text.is_empty() => Ok(0.0),
-        Ok(number) if (0.0..f64::INFINITY).contains(&number) => {
-            Ok(number * 1024_f64.powi(unit.map_or(0, |unit| unit as i32 + 1)))
-        }
-        _ => bad(name, text, "a number, 0 or more"),
-    }
-}
-
-/// A time: seconds, or a number with a unit. A capital M keeps PHP's meaning, as for any [`number`].
-pub fn seconds(name: &str, text: &str) -> Result<Duration, ConfigError> {
-    let (count, unit) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
-    let factor = match &unit.to_ascii_lowercase()[..] {
-        "ms" => 0.001,
-        "s" | "sec" | "second" | "seconds" => 1.0,
-        "m" | "min" | "minute" | "minutes" if unit != "M" => 60.0,
-        "h" | "hour" | "hours" => 3600.0,
-        "d" | "day" | "days" => 86_400.0,
-        "w" | "week" | "weeks" => 604_800.0,
-        _ => 0.0,
-    };
-    let seconds = match count.trim_end() {
-        count if factor > 0.0 && count.ends_with(|c: char| c.is_ascii_digit()) => {
-            number(name, count).map(|count| count * factor)
-        }
-        _ => number(name, text),
-    };
-    match seconds {
-        Ok(seconds) => Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)),
-        Err(_) => bad(
-            name,
-            text,
-            "a number of seconds, or a time such as 90s, 15m, 12h or 30d",
-        ),
-    }
-}
-
-/// The members of a list.
-pub fn members(list: &str) -> impl Iterator<Item = &str> {
-    list.split([',', ' ']).filter(|member| !member.is_empty())
 }
 
 impl Ini {

@@ -6,7 +6,8 @@ pub mod key_paths;
 mod problems;
 mod table;
 
+pub use crate::config::text::{bad, members, number, seconds, switch};
 pub use config::UNFIT;
-pub use ini::{FATAL_LEVELS, Ini, bad, is_on, members, number, seconds, switch};
+pub use ini::{FATAL_LEVELS, Ini, is_on};
 pub use problems::{Problem, misspelt};
 pub use table::{Access, OURS};

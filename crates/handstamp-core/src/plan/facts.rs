@@ -187,6 +187,8 @@ pub struct Facts {
     pub failed: BTreeSet<Handle>,
     /// The app's answer about a restore, once it has been asked.
     pub consent: Option<Consent>,
+    /// The values with which the app has a restored session start.
+    pub refill: crate::data::Data,
     /// Random bytes.
     pub randomness: Option<Box<Randomness>>,
     /// Sorted by handle. `None` is a record that is known to be missing.
@@ -207,6 +209,7 @@ impl Facts {
             overtaken: Vec::new(),
             failed: BTreeSet::new(),
             consent: None,
+            refill: Default::default(),
             randomness: None,
             records: Vec::new(),
             lists: Vec::new(),

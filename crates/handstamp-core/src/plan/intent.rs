@@ -32,6 +32,10 @@ pub enum Intent {
     ReplyKey(Box<Reply>),
     /// Give a remember-me key the limits of its login.
     Limit(Handle, OwnLimits),
+    /// Give a remember-me key the digest of its login's auth hash, unless it has one.
+    GiveDigest(Handle, Box<crate::login_data::Digest>),
+    /// The app has shown another auth hash than this session's.
+    AuthHashDiffers(Handle),
     /// End the request's login.
     LogOut(Option<Handle>, Tombstone),
     /// End all of this user's logins but that of this session.
@@ -209,6 +213,10 @@ pub struct Change {
     /// For its limits. New limits need a replacement, because a record's time on its user's list is fixed when it
     /// is created.
     pub limits: OwnLimits,
+    /// Whether the limits that it has so far are dropped.
+    pub resets_limits: bool,
+    /// Whether its cookie is to last, if the app has said.
+    pub is_lasting: Option<bool>,
 }
 
 impl Change {

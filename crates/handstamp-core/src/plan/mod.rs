@@ -13,7 +13,7 @@ pub use intent::{
     Activity, AppIntent, Change, Cookies, Extent, Fate, Held, Intent, Outgoing, Remember, Renew,
     Replace, Reply, Save, Scope, Source, Sweep, Tombstone, User,
 };
-pub use step::{Fence, Notice, Plan, Pointer, Refusal, Retention, Step, Then, Update};
+pub use step::{Fence, Notice, Plan, Pointer, Refusal, Retention, Step, Then, Turn, Update};
 
 /// What the rules answer.
 pub type Decision = Result<Plan, Need>;

@@ -178,6 +178,15 @@ pub enum Refusal {
     Unreadable(Handle, FormatError),
 }
 
+/// What has happened to a login.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    /// It has a new session, for which its user was authenticated in this way.
+    Began(crate::life::Authentication),
+    /// It has ended for this reason.
+    Ended(Absence),
+}
+
 /// Something to report.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Notice {
@@ -193,6 +202,8 @@ pub enum Notice {
     DeviceBound(Handle),
     /// A credential of this record came without its proof.
     ProofMissing(Handle),
+    /// This user's login with this handle has begun, gone on or ended.
+    Login(String, Handle, Turn),
     /// This has taken effect, and has no event of its own.
     Met(Cause),
     /// Watch mode has let the request go on in spite of this.

@@ -9,7 +9,10 @@ use super::{
 use crate::{
     id::Handle,
     life::{Absence, Authentication, Client, Ending, Lifespan},
-    plan::{Decision, Extent, Facts, Fate, Fence, Intent, Need, Plan, Scope, Step, Sweep},
+    login::LoginId,
+    plan::{
+        Decision, Extent, Facts, Fate, Fence, Intent, Need, Notice, Plan, Scope, Step, Sweep, Turn,
+    },
     record::{KeyRecord, Record, SessionRecord},
     time::{Millis, Moment},
 };
@@ -173,6 +176,16 @@ fn store(handle: Handle, ended: Record, facts: &Facts) -> Result<Step, Need> {
     facts.update(handle, ended, data, Fence::None)
 }
 
+/// Tells of an ending, unless its login goes on.
+fn tell(user: Option<&str>, login: LoginId, fate: Fate) -> Option<Step> {
+    match (user?, fate) {
+        (user, Fate::Tombstone(why)) if why != Absence::Obsolete => Some(Step::Tell(
+            Notice::Login(user.into(), login.handle(user), Turn::Ended(why)),
+        )),
+        _ => None,
+    }
+}
+
 fn end_key(handle: Handle, key: &KeyRecord, fate: Fate, facts: &Facts) -> Decision {
     let at = facts.at();
     let mut ended = key.clone();
@@ -184,7 +197,10 @@ fn end_key(handle: Handle, key: &KeyRecord, fate: Fate, facts: &Facts) -> Decisi
     let mut steps = Vec::new();
     if ended != *key {
         steps.push(store(handle, ended.into(), facts)?);
-        steps.extend(key.is_live(at).then_some(Step::CountKey));
+        if key.is_live(at) {
+            steps.push(Step::CountKey);
+            steps.extend(tell(Some(&key.identity.user), key.login_id(handle), fate));
+        }
     }
     Ok(Plan::done(steps))
 }
@@ -216,7 +232,10 @@ fn end_session(handle: Handle, session: &SessionRecord, fate: Fate, facts: &Fact
         ended.replaced = None;
     }
     let mut steps = vec![store(handle, ended.into(), facts)?];
-    steps.extend(session.is_live(at).then_some(Step::CountSession));
+    if session.is_live(at) {
+        steps.push(Step::CountSession);
+        steps.extend(tell(session.user(), session.login_id(handle), fate));
+    }
     Ok(match (fate, unlisted_leftover(session, facts)?) {
         (Fate::Tombstone(_), Some(leftover)) => Plan::next(steps, Intent::End(leftover, fate)),
         _ => Plan::done(steps),

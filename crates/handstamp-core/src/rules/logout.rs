@@ -142,7 +142,11 @@ pub(super) fn end_others(user: &str, held: Option<&Held>, facts: &Facts) -> Deci
                 ..session.clone()
             };
             let change = KeyChange::Issue(key.expires(at.timing), key.identity.by);
-            let issued = remember::apply(change, &mut session, handle, facts)?;
+            let data = facts
+                .entry(handle)?
+                .map(|it| it.data.clone())
+                .unwrap_or_default();
+            let issued = remember::apply(change, &mut session, (handle, &data), facts)?;
             let note = facts.update_head(handle, session)?;
             steps.push(Step::Together(
                 issued.create.into_iter().chain([note]).collect(),

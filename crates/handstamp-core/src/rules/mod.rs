@@ -12,6 +12,7 @@
 //! | `remember.rs`, `given_up.rs` | when keys are issued and withdrawn, and what ends with a cookie |
 //! | `evidence.rs`, `went_back.rs`, `unclaimed_key.rs`, `theft.rs`, `incidents.rs` | who is accused, and what follows |
 //! | `assumed.rs`, `logins.rs`, `devices.rs`, `logout.rs`, `ending.rs`, `halt.rs`, `cap.rs` | what a login is, and what ends with it |
+//! | `auth_hash.rs` | what a change of password ends |
 //! | `binding.rs`, `refresh.rs` | when a login is bound to a device, and who gets a proof |
 //! | `retention.rs` | how long records stay, and which make way in a full store |
 //! | `csrf.rs`, `redirect.rs`, `next.rs` | which requests are forged, and where a redirect may lead |
@@ -22,6 +23,7 @@ pub mod activity;
 pub mod app_id;
 pub mod arrival;
 mod assumed;
+pub mod auth_hash;
 pub mod binding;
 mod cap;
 pub mod csrf;
@@ -69,6 +71,8 @@ pub fn decide(intent: &Intent, facts: &Facts) -> Decision {
         Intent::Reply(reply) => reply::id(reply, facts),
         Intent::ReplyKey(reply) => reply::key(&reply.held, &reply.cookies.key, facts),
         Intent::Limit(key, limits) => remember::limit(*key, *limits, facts),
+        Intent::GiveDigest(key, digest) => auth_hash::give_to_key(*key, digest, facts),
+        Intent::AuthHashDiffers(session) => auth_hash::differs(*session, facts),
         Intent::LogOut(session, tombstone) => logout::log_out(*session, *tombstone, facts),
         Intent::EndOthers(user, session) => logout::end_others(user, session.as_ref(), facts),
         Intent::RevokeAll(user) => Ok(logout::revoke_all(user)),

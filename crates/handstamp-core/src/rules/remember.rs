@@ -13,6 +13,7 @@ use crate::{
     life::{Authentication, Identity, OwnLimits},
     lifecycle::{Stage, Standing},
     login::list_of,
+    login_data::LoginData,
     plan::{
         Change, Decision, Facts, Fate, Fence, Held, Intent, Need, Outgoing, Plan, Remember, Save,
         Source, Step, User,
@@ -64,7 +65,16 @@ pub(super) fn wanted(
         return Ok(KeyChange::Drop(by));
     };
     if has_credentials && change.remember == Remember::Yes {
-        return Ok(KeyChange::Issue(Millis::MAX, by));
+        // One who acts as another user must not outlast her own login.
+        let is_acting = change.user.is_assumed() && old.is_some_and(|old| old.user().is_some());
+        return Ok(KeyChange::Issue(
+            if is_acting {
+                session.life.deadline
+            } else {
+                Millis::MAX
+            },
+            by,
+        ));
     }
     if !user_stays {
         return Ok(KeyChange::Drop(by));
@@ -119,7 +129,7 @@ pub(super) fn shown_keys(login: &Login<'_>, facts: &Facts) -> impl Iterator<Item
 pub(super) fn apply(
     change: KeyChange,
     session: &mut SessionRecord,
-    handle: Handle,
+    (handle, stored): (Handle, &Bytes),
     facts: &Facts,
 ) -> Result<Issued, Need> {
     if change == KeyChange::Leave {
@@ -147,6 +157,10 @@ pub(super) fn apply(
     // The command shows this name for a login that has no session.
     let mut data = Data::default();
     data.set_app(facts.settings.app.as_ref().map(|app| &app.name[..]));
+    data.set_login(&LoginData {
+        is_lasting: false,
+        ..Data::login_in(stored).unwrap_or_default()
+    });
     let key = seed.first_id();
     let identity = Identity {
         by,
@@ -185,7 +199,7 @@ pub(super) fn in_place(save: &Save, held: &Held, old: &SessionRecord, facts: &Fa
     if change != KeyChange::Leave && old.identity.is_some() {
         session.joined = Some(old.login_id(held.handle));
     }
-    let issued = apply(change, &mut session, held.handle, facts)?;
+    let issued = apply(change, &mut session, (held.handle, &save.data), facts)?;
     let mut cleanup = Vec::new();
     if change != KeyChange::Leave {
         cleanup = retire_others(&session, held.handle, facts)?;

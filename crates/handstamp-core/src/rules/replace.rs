@@ -12,12 +12,13 @@ use crate::{
     cause::Cause,
     data::Data,
     id::Handle,
+    life::Identity,
     life::{Absence, OwnLimits},
     lifecycle::Generations,
     login::{LoginId, list_of},
     plan::{
         Decision, Extent, Facts, Fence, Held, Intent, Need, Notice, Outgoing, Phase, Plan, Refusal,
-        Remember, Replace, Retention, Save, Scope, Source, Step, Sweep, User,
+        Remember, Replace, Retention, Save, Scope, Source, Step, Sweep, Turn, User,
     },
     record::{Replacement, SessionRecord},
 };
@@ -125,7 +126,7 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
         handle,
         facts,
     )?;
-    let issued = remember::apply(key, &mut session, handle, facts)?;
+    let issued = remember::apply(key, &mut session, (handle, &save.data), facts)?;
     let mut cleanup = old.map_or(Ok(Vec::new()), |old| leave(save, old, &session, facts))?;
     let mut own = vec![session.login_id(handle)];
     if key != KeyChange::Leave {
@@ -143,7 +144,9 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
     } else if key != KeyChange::Leave {
         cleanup.extend(remember::retire_others(&session, handle, facts)?);
     }
-    if key == KeyChange::Leave && save.change.limits != OwnLimits::default() {
+    if key == KeyChange::Leave
+        && (save.change.resets_limits || save.change.limits != OwnLimits::default())
+    {
         cleanup.extend(
             session
                 .key
@@ -185,6 +188,14 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
         }),
     ]);
     steps.extend(issued.cookie);
+    if let User::LogIn(Identity { user, by, .. }) = &save.change.user {
+        let login = session.login_id(handle).handle(user);
+        steps.push(Step::Tell(Notice::Login(
+            user.clone(),
+            login,
+            Turn::Began(*by),
+        )));
+    }
     steps.extend(cleanup);
     Ok(Plan::done(steps))
 }
@@ -197,7 +208,15 @@ fn successor(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Result<Session
         User::LogIn(next) => is_assumed || !write::follows_another(old.session, &next.user),
         User::AsIs | User::Nobody => true,
     };
-    let earlier = old.filter(stays).map(|old| old.session.limits);
+    let earlier = old
+        .filter(|old| stays(old) && !save.change.resets_limits)
+        .map(|old| match &save.change.user {
+            // Longer ones were meant for what the session held before, such as a cart.
+            User::LogIn(_) if !is_assumed || old.session.user().is_none() => {
+                old.session.limits.only_shorter(&facts.settings.timing)
+            }
+            _ => old.session.limits,
+        });
     let mut session = SessionRecord::new(
         save.seed.secret.clone(),
         facts.caller.client.clone(),
@@ -237,10 +256,15 @@ fn successor(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Result<Session
             .identity
             .as_ref()
             .map_or(facts.now, |identity| identity.at);
+        let reset = save
+            .change
+            .resets_limits
+            .then(|| session.limits.absolute(&facts.settings.timing));
         let own = save
             .change
             .limits
             .absolute
+            .or(reset)
             .map(|limit| since.saturating_add(limit));
         session.life.deadline = session
             .life

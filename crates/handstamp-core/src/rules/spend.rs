@@ -10,8 +10,8 @@ use crate::{
     life::{Absence, Authentication, Identity},
     lifecycle::{Generations, GraceFrom},
     login::list_of,
-    plan::Notice,
     plan::{Facts, Intent, Need, Plan, Refusal, Scope, Step, Sweep},
+    plan::{Notice, Turn},
     record::{KeyRecord, KeyUse, SessionRecord, Started},
     time::Moment,
 };
@@ -86,7 +86,7 @@ pub(super) fn start(
             facts
                 .settings
                 .inherit(facts.random()?.session.clone(), &record.secret),
-            Data::default().encode(),
+            first_data(handle, record, facts)?,
         ),
     };
     // A slow upload may be older than the session that has replaced the key's, and must not end it.
@@ -130,7 +130,7 @@ pub(super) fn start(
         used.keys = Generations::offer(key.serial(), grace, at.now);
         used.last_sent = at.now;
     }
-    let session = SessionRecord {
+    let mut session = SessionRecord {
         identity: Some(Identity {
             user: user.clone(),
             at: at.now,
@@ -149,6 +149,9 @@ pub(super) fn start(
         }),
         ..SessionRecord::new(secret, facts.caller.client.clone(), record.limits, at)
     };
+    if record.identity.by == Authentication::Assumed {
+        session.life.deadline = session.life.deadline.min(record.life.deadline);
+    }
     // The list is read before the key changes, so that it holds no session from a later restore.
     let login = logins::whole(user, login_id, facts)?;
     let later = login.descent(&[new]);
@@ -165,6 +168,11 @@ pub(super) fn start(
     steps.extend([
         Step::Create(new, session.into(), data),
         facts.update_head(handle, used)?,
+        Step::Tell(Notice::Login(
+            user.clone(),
+            login_id.handle(user),
+            Turn::Began(Authentication::Remembered),
+        )),
     ]);
     if !earlier.is_empty() && !facts.settings.is_watching {
         steps.push(Step::run(Sweep::new(
@@ -176,6 +184,17 @@ pub(super) fn start(
     steps.extend(remember::retire_keys(&login, Some(handle), at));
     steps.extend(displaced);
     Ok(Accepted::Plan(Plan::next(steps, Intent::Restore(why))))
+}
+
+/// What a restored session starts with: the app's values, and what its key knows of the login.
+fn first_data(handle: Handle, key: &KeyRecord, facts: &Facts) -> Result<bytes::Bytes, Need> {
+    let stored = facts
+        .entry(handle)?
+        .and_then(|it| Data::login_in(&it.data).ok());
+    let (mut login, mut data) = (stored.unwrap_or_default(), facts.refill.clone());
+    login.authenticated.get_or_insert(key.identity.at);
+    data.set_login(&login);
+    Ok(data.encode())
 }
 
 /// Returns the key's last session and its data, if other tabs of this browser may still be using it. The data is

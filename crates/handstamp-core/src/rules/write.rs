@@ -84,3 +84,9 @@ pub(super) fn refuse(handle: Handle, facts: &Facts) -> Decision {
         Err(refusal) => *refusal,
     })
 }
+
+/// Whether a Rust app's changes are saved with a reply of this status. The others are what a panic or a timeout becomes
+/// on its way from the handler to us. PHP has saved by then, as it does with `files`.
+pub fn is_saved_with(status: http::StatusCode) -> bool {
+    !status.is_server_error() && status != http::StatusCode::REQUEST_TIMEOUT
+}

@@ -1,10 +1,7 @@
 //! The tower layer.
 
-mod asker;
 mod extract;
-mod form;
-mod next;
-mod page;
+
 mod refusal;
 mod require;
 mod service;
@@ -19,12 +16,12 @@ use std::{
 };
 
 use axum::response::{IntoResponse, Response};
-pub use extract::{Passive, RecentLogin};
+
 use http::HeaderMap;
-pub use next::Next;
+
 pub use require::{RequireLogin, RequireLoginService};
 pub use service::SessionService;
-pub use user::{LoadUser, User};
+pub use user::LoadUser;
 
 use crate::{CsrfReason, Error, Manager};
 

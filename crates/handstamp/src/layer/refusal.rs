@@ -13,7 +13,7 @@ use http::{HeaderMap, header};
 
 use handstamp_core::cause::Front;
 
-use crate::{CsrfReason, Error, Visit, refusal::Form};
+use crate::{CsrfReason, Error, refusal::Form};
 
 /// Marks a reply that was made from an error.
 #[derive(Clone)]
@@ -54,15 +54,13 @@ pub(super) fn cause(reply: &Response) -> Option<&Error> {
     reply.extensions().get().map(|Refused(cause)| &cause.error)
 }
 
-/// Logs the error that a reply was made from, with its path, and gives the reply this form.
-pub(super) fn complete(reply: &mut Response, visit: &Visit, form: impl FnOnce() -> Form) {
+/// Has `note` log the error that a reply was made from, and gives the reply the form that it returns.
+pub(super) fn complete(reply: &mut Response, note: impl FnOnce(&Error, &mut HeaderMap) -> Form) {
     let Some(Refused(cause)) = reply.extensions_mut().remove() else {
         return;
     };
     cause.is_logged.store(true, Relaxed);
-    cause.error.log(Some(visit.path()), Front::Rust);
-    visit.count_failure(&cause.error);
-    if form() == Form::Text {
+    if note(&cause.error, reply.headers_mut()) == Form::Text {
         return;
     }
     // An app or a layer may have made something else of it since.

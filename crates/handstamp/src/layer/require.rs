@@ -8,24 +8,22 @@ use std::{
 
 use axum::{
     extract::Request,
-    response::{IntoResponse, Redirect, Response},
+    response::{IntoResponse, Response},
 };
 use futures_util::future::BoxFuture;
-use handstamp_core::plan::Activity;
-use http::{HeaderValue, Method, header, request::Parts};
-use percent_encoding::{CONTROLS, utf8_percent_encode};
+
+use http::request::Parts;
+
 use tower_service::Service;
 
-use super::{
-    LoadUser,
-    asker::{Asker, Kind},
-    extract::visit,
-    refusal, user,
+use super::{LoadUser, extract::visit, refusal, user};
+use crate::{
+    Error, Session, Visit,
+    door::guard::{self, Asker, Guard, Way},
 };
-use crate::{Error, Session, Visit, refusal::Form};
 
 type Verdict = Result<(), Response>;
-type Guard =
+type Condition =
     Arc<dyn for<'a> Fn(&'a mut Parts, &'a Session) -> BoxFuture<'a, Verdict> + Send + Sync>;
 
 /// Lets only logged-in users reach a group of routes. Add it with `route_layer`, within a
@@ -41,9 +39,8 @@ type Guard =
 #[derive(Clone, Default)]
 #[must_use]
 pub struct RequireLogin {
-    page: Option<Arc<str>>,
-    guards: Vec<Guard>,
-    is_passive: bool,
+    guard: Guard,
+    conditions: Vec<Condition>,
 }
 
 impl RequireLogin {
@@ -55,28 +52,59 @@ impl RequireLogin {
     /// Creates a layer that sends browsers to the login page at this URL, such as `/login`. Keep that page
     /// out of the guarded routes.
     pub fn redirect_to(login_page: &str) -> Self {
-        let page = utf8_percent_encode(login_page, CONTROLS).to_string();
-        Self {
-            page: Some(page.into()),
-            ..Self::default()
-        }
+        let mut layer = Self::new();
+        layer.guard.login_page = guard::page(login_page);
+        layer
+    }
+
+    /// Sends a user whose login is [not recent](crate::RecentLogin) to this page, in place of the login page.
+    pub fn confirm_at(mut self, page: &str) -> Self {
+        self.guard.confirm_page = guard::page(page);
+        self
     }
 
     /// Keeps requests from counting as activity or using a remember-me key, for routes that a page polls.
     /// The [`Passive`](crate::Passive) extractor alone is not enough here, since this layer would use the
     /// key before it runs.
     pub fn passive(mut self) -> Self {
-        self.is_passive = true;
+        self.guard.is_passive = true;
         self
     }
 
     /// Replies 403 unless `allows` returns true for the session.
     pub fn only(mut self, allows: impl Fn(&Session) -> bool + Send + Sync + 'static) -> Self {
-        self.guards.push(Arc::new(move |_, session| {
+        self.conditions.push(Arc::new(move |_, session| {
             let verdict = allows(session).then_some(()).ok_or(Error::Forbidden);
             Box::pin(async { verdict.map_err(IntoResponse::into_response) })
         }));
         self
+    }
+
+    /// Like [`only`](Self::only), for a condition that must wait, as for a database. An error becomes the reply.
+    pub fn only_async<F, E: IntoResponse>(
+        mut self,
+        allows: impl Fn(Session) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<bool, E>> + Send + 'static,
+    {
+        self.conditions.push(Arc::new(move |_, session| {
+            let verdict = allows(session.clone());
+            Box::pin(async {
+                let is_allowed = verdict.await.map_err(IntoResponse::into_response)?;
+                if is_allowed {
+                    Ok(())
+                } else {
+                    Err(Error::Forbidden.into_response())
+                }
+            })
+        }));
+        self
+    }
+
+    /// Loads the user with `state`. A deleted account, or one whose auth hash has changed, then counts as not logged in.
+    pub fn load_user<T: LoadUser<S>, S: Send + Sync + 'static>(self, state: S) -> Self {
+        self.only_users(state, |_: &T| true)
     }
 
     /// Loads the user with `state`, and replies 403 unless `allows` returns true for her. A handler's
@@ -87,7 +115,7 @@ impl RequireLogin {
         allows: impl Fn(&T) -> bool + Send + Sync + 'static,
     ) -> Self {
         let shared = Arc::new((state, allows));
-        self.guards.push(Arc::new(move |parts, session| {
+        self.conditions.push(Arc::new(move |parts, session| {
             let shared = shared.clone();
             Box::pin(async move {
                 let (state, allows) = &*shared;
@@ -106,61 +134,30 @@ impl RequireLogin {
         reason = "it is what axum's extractors return"
     )]
     async fn admit(&self, parts: &mut Parts, visit: &Visit) -> Verdict {
-        if self.is_passive {
-            visit.passive();
-        }
-        // Activity is not recorded yet, since the handler may turn out to use `Passive`.
-        let session = visit
-            .open(Activity::Ignored)
+        let session = self
+            .guard
+            .admit(visit)
             .await
-            .and_then(|presence| visit.view(presence));
-        let session = session.map_err(IntoResponse::into_response)?;
-        session
-            .require_user()
             .map_err(IntoResponse::into_response)?;
-        for guard in &self.guards {
-            guard(parts, &session).await?;
+        for condition in &self.conditions {
+            condition(parts, &session).await?;
         }
         Ok(())
     }
 
     fn answer(&self, mut reply: Response, asker: &Asker, visit: &Visit) -> Response {
-        let cause = refusal::cause(&reply);
-        let needs_login = matches!(cause, Some(Error::NotLoggedIn | Error::LoginNotRecent));
-        if !needs_login && !matches!(cause, Some(Error::Forbidden)) {
-            return reply;
-        }
-        let form = if asker.kind == Kind::Api {
-            Form::Json
-        } else {
-            Form::Text
-        };
-        refusal::complete(&mut reply, visit, || form);
-        let Some(page) = self.page.as_ref().filter(|_| needs_login) else {
+        let Some(error) = refusal::cause(&reply).filter(|error| Guard::is_about(error)) else {
             return reply;
         };
-        if visit.method() == Method::GET && page.split('?').next() == Some(visit.path()) {
-            tracing::error!(
-                path = visit.path(),
-                "the login page is behind RequireLogin, and would lead to itself; add it after `route_layer`"
-            );
-            return reply;
-        }
-        let mut url = page.to_string();
-        if let Some(next) = asker.way_back() {
-            url += if page.contains('?') {
-                "&next="
-            } else {
-                "?next="
-            };
-            url.extend(form_urlencoded::byte_serialize(next.as_bytes()));
-        }
-        match (asker.kind, HeaderValue::try_from(&url)) {
-            (Kind::Browser, Ok(_)) => {
-                return ([(header::CACHE_CONTROL, "no-store")], Redirect::to(&url)).into_response();
-            }
-            (Kind::Htmx, Ok(url)) => drop(reply.headers_mut().insert("hx-redirect", url)),
-            _ => {}
+        let way = self.guard.way(error, asker, visit);
+        refusal::complete(&mut reply, |error, headers| {
+            visit.note_refusal(error, headers);
+            asker.form()
+        });
+        match way {
+            Some(Way::Redirect(redirect)) => return redirect.map(Into::into),
+            Some(Way::Htmx(url)) => drop(reply.headers_mut().insert("hx-redirect", url)),
+            None => {}
         }
         reply
     }
@@ -207,7 +204,7 @@ where
                 Ok(visit) => visit.clone(),
                 Err(error) => return Ok(error.into_response()),
             };
-            let asker = Asker::of(&parts, &visit);
+            let asker = Asker::of(&parts.headers, &visit);
             if let Err(refusal) = layer.admit(&mut parts, &visit).await {
                 return Ok(layer.answer(refusal, &asker, &visit));
             }
@@ -215,11 +212,7 @@ where
                 .call(Request::from_parts(parts, body))
                 .await?
                 .into_response();
-            // The request counts as activity even if its handler never asked for the session. A failure has
-            // been reported as an event.
-            if visit.presence().is_some() {
-                let _ = visit.open(Activity::Counts).await;
-            }
+            Guard::leave(&visit).await;
             Ok(layer.answer(reply, &asker, &visit))
         })
     }
@@ -228,7 +221,7 @@ where
 impl fmt::Debug for RequireLogin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RequireLogin")
-            .field("page", &self.page)
+            .field("page", &self.guard.login_page)
             .finish_non_exhaustive()
     }
 }

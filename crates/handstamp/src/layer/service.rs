@@ -2,7 +2,6 @@
 
 use std::{
     net::SocketAddr,
-    slice,
     task::{Context, Poll},
 };
 
@@ -16,14 +15,12 @@ use futures_util::future::BoxFuture;
 use http::{Request, request::Parts};
 use tower_service::Service;
 
-use super::{
-    SessionLayer, form,
-    page::{Page, Rewritten},
-    refusal,
-};
+use super::{SessionLayer, refusal};
+#[cfg(feature = "testing")]
+use crate::testing::TokenField;
 use crate::{
     BoxError, Error,
-    pipeline::{self, Exchange, Form, FormReader, Rewrite},
+    door::{Admission, Admitted, Arrival, Exit, Sent},
     rare::rarely,
 };
 
@@ -32,18 +29,6 @@ use crate::{
 pub struct SessionService<S> {
     pub(super) layer: SessionLayer,
     pub(super) inner: S,
-}
-
-/// Frees the lock when a request is dropped, even if a task of its handler still holds the session.
-struct Underway {
-    exchange: Exchange,
-    layer: SessionLayer,
-}
-
-impl Drop for Underway {
-    fn drop(&mut self) {
-        self.exchange.visit().close();
-    }
 }
 
 impl<S, RequestBody, ReplyBody> Service<Request<RequestBody>> for SessionService<S>
@@ -76,81 +61,75 @@ where
             self.layer.warn_of_missing_peer(uri.path());
         }
         let head = (&parts.method, uri, &parts.headers);
-        let exchange = Exchange::begin(self.layer.manager(), head, peer, body.size_hint().exact());
-        #[cfg(feature = "device-binding")]
-        if exchange.visit().is_for_binding() {
-            return Box::pin(async move {
-                let reply = exchange.visit().answer_binding(&parts.headers).await;
-                Ok(reply.unwrap_or_default().map(Body::from))
-            });
-        }
-        parts.extensions.insert(exchange.visit().clone());
-        let reader = exchange.form_reader(&parts.headers);
-        let layer = self.layer.clone();
-        let underway = Underway { exchange, layer };
-        if reader.is_none() && underway.exchange.admit_at_once().is_some() {
-            let handler = self.inner.call(Request::from_parts(parts, body));
-            return Box::pin(async move {
-                let reply = handler.await?.map(Body::new);
-                Ok(underway.answer(reply).await)
-            });
-        }
+        let arrival = Arrival::new(self.layer.manager(), head, peer, body.size_hint().exact());
+        let arrival = match arrival.admit_at_once() {
+            Ok(admitted) => {
+                let exit = enter(admitted, &mut parts);
+                let handler = self.inner.call(Request::from_parts(parts, body));
+                return Box::pin(async move {
+                    let reply = handler.await?.map(Body::new);
+                    Ok(leave(exit, reply).await)
+                });
+            }
+            Err(arrival) => arrival,
+        };
         // The one that was polled is the one that is ready.
-        let spare = self.inner.clone();
+        let (layer, spare) = (self.layer.clone(), self.inner.clone());
         let mut inner = std::mem::replace(&mut self.inner, spare);
         rarely(|| async move {
-            let reply = match underway.admit(reader, &mut parts, body).await {
-                Ok(body) => inner
-                    .call(Request::from_parts(parts, body))
-                    .await?
-                    .map(Body::new),
-                Err(Error::Csrf(reason)) => (underway.layer.0.refusal)(reason, &parts.headers),
-                Err(error) => error.into_response(),
+            #[cfg(feature = "testing")]
+            let arrival = match parts.extensions.remove::<TokenField>() {
+                Some(_) => match arrival.ask_for_token().await {
+                    Ok((exit, field)) => {
+                        return Ok(leave(
+                            exit,
+                            field
+                                .map(|it| axum::Extension(TokenField(it)))
+                                .into_response(),
+                        )
+                        .await);
+                    }
+                    Err(arrival) => arrival,
+                },
+                None => arrival,
             };
-            Ok(underway.answer(reply).await)
+            let (exit, reply) = match arrival.admit(&mut parts.headers, body).await {
+                Admission::Admitted(admitted, body) => {
+                    let exit = enter(admitted, &mut parts);
+                    let reply = inner
+                        .call(Request::from_parts(parts, Body::new(body)))
+                        .await?;
+                    (exit, reply.map(Body::new))
+                }
+                Admission::Refused(exit, Error::Csrf(reason)) => {
+                    (exit, (layer.0.refusal)(reason, &parts.headers))
+                }
+                Admission::Refused(exit, error) => (exit, error.into_response()),
+                #[cfg(feature = "device-binding")]
+                Admission::Answered(reply) => return Ok(reply.map(Body::from)),
+            };
+            Ok(leave(exit, reply).await)
         })
     }
 }
 
-impl Underway {
-    async fn admit(
-        &self,
-        reader: Option<FormReader>,
-        parts: &mut Parts,
-        body: Body,
-    ) -> Result<Body, Error> {
-        let (form, body) = match reader {
-            Some(reader) => form::read(reader, &mut parts.headers, body).await,
-            None => (Form::default(), body),
-        };
-        self.exchange.admit(form).await?;
-        Ok(body)
-    }
+fn enter(admitted: Admitted, parts: &mut Parts) -> Exit {
+    let (visit, exit) = admitted.enter();
+    parts.extensions.insert(visit);
+    exit
+}
 
-    async fn answer(&self, mut reply: Response) -> Response {
-        let sessions = slice::from_ref(&self.exchange);
-        if pipeline::needs_preparing(sessions, reply.status(), reply.headers()) {
-            reply = Box::pin(self.prepare(reply)).await;
-        }
-        let visit = self.exchange.visit();
-        refusal::complete(&mut reply, visit, || {
-            crate::refusal::Form::accepted(&visit.0.request.accept)
-        });
-        pipeline::finish_reply(sessions, reply.headers_mut());
-        reply
-    }
-
-    async fn prepare(&self, reply: Response) -> Response {
-        let sessions = slice::from_ref(&self.exchange);
-        let (mut head, body) = reply.into_parts();
-        let mut page = Page(body);
-        let prepared = pipeline::prepare_reply(sessions, head.status, &mut head.headers, &mut page);
-        let body = match prepared.await {
-            Ok(Rewrite::None) => page.0,
-            Ok(Rewrite::Whole(page)) => page.into(),
-            Ok(Rewrite::Stream(stream)) => Body::new(Rewritten::new(stream, page.0)),
-            Err(error) => return error.into_response(),
-        };
-        Response::from_parts(head, body)
-    }
+async fn leave(exit: Exit, mut reply: Response) -> Response {
+    refusal::complete(&mut reply, |error, headers| {
+        exit.note_refusal(error, headers)
+    });
+    let holds_request = exit.is_visit_held();
+    exit.reply(reply, holds_request)
+        .await
+        .map(|body| match body {
+            Sent::Own(body) => body,
+            Sent::Whole(bytes) => bytes.into(),
+            Sent::Read(body) => Body::new(body),
+            Sent::Rewritten(body) => Body::new(body),
+        })
 }

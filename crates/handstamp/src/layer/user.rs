@@ -9,13 +9,10 @@ use axum::{
 use http::request::Parts;
 
 use super::extract::visit;
-use crate::{Error, Session};
-
-/// Extracts the logged-in user: her name, or with [`LoadUser`] a type of your own. If nobody is logged in
-/// it replies 401, which [`RequireLogin`](crate::RequireLogin) turns into a redirect for browsers. Use
-/// `Option<User>` on a page that is open to everyone.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct User<T = String>(pub T);
+use crate::{
+    Error, Session, User,
+    door::extractors::{Loaded, checked},
+};
 
 /// A type that [`User`] can extract, in an app with the state `S`. It is loaded once for each request.
 pub trait LoadUser<S>: Clone + Send + Sync + 'static {
@@ -28,6 +25,12 @@ pub trait LoadUser<S>: Clone + Send + Sync + 'static {
         name: &str,
         state: &S,
     ) -> impl Future<Output = Result<Option<Self>, Self::Rejection>> + Send;
+
+    /// A value that changes with the user's password, such as its hash. If her login was
+    /// [given](crate::SessionMut::login_with_hash) another, it ends. By default there is none, and nothing is checked.
+    fn auth_hash(&self) -> Option<&[u8]> {
+        None
+    }
 }
 
 impl<S: Sync> LoadUser<S> for String {
@@ -37,10 +40,6 @@ impl<S: Sync> LoadUser<S> for String {
         Ok(Some(name.into()))
     }
 }
-
-/// Caches the loaded user for this request, with her name, since a middleware may log in another user later.
-#[derive(Clone)]
-struct Loaded<T>(String, Option<T>);
 
 #[allow(
     clippy::result_large_err,
@@ -60,6 +59,9 @@ pub(super) async fn load<T: LoadUser<S>, S>(
         return Ok(user.clone());
     }
     let user = T::load(name, state)
+        .await
+        .map_err(IntoResponse::into_response)?;
+    let user = checked(user, T::auth_hash, session)
         .await
         .map_err(IntoResponse::into_response)?;
     parts.extensions.insert(Loaded(name.into(), user.clone()));

@@ -4,9 +4,9 @@ use std::{fmt, sync::Arc};
 
 use handstamp_core::{realm::Realm, settings::Settings};
 
-use super::{EventHook, Manager, RestoreHook, Shared, counts::Counter};
+use super::{EventHook, Manager, Shared, counts::Counter, hooks::Hooks};
 use crate::{
-    BoxError, Config, Error, Event,
+    Config, Error, Event,
     background::Background,
     clock::Clock,
     random,
@@ -28,7 +28,7 @@ pub struct ManagerBuilder {
     realm: Option<String>,
     pub(crate) clock: Clock,
     on_event: Option<EventHook>,
-    on_restore: Option<RestoreHook>,
+    pub(super) hooks: Hooks,
     #[cfg(feature = "maxmind")]
     maxmind: Option<std::path::PathBuf>,
     pub(crate) create: bool,
@@ -43,7 +43,7 @@ impl Default for ManagerBuilder {
             realm: None,
             clock: Clock::System,
             on_event: None,
-            on_restore: None,
+            hooks: Hooks::default(),
             #[cfg(feature = "maxmind")]
             maxmind: None,
             create: true,
@@ -81,16 +81,6 @@ impl ManagerBuilder {
     /// Calls `hook` with every [`Event`]. It usually runs within a request, so spawn a task for slow work such as mail.
     pub fn on_event(mut self, hook: impl Fn(&Event) + Send + Sync + 'static) -> Self {
         self.on_event = Some(Arc::new(hook));
-        self
-    }
-
-    /// Asks `hook` whether a remember-me key may log this user in. If it returns `false`, the key is ended.
-    /// If it fails, the key stays valid, and the request gets 503.
-    pub fn on_restore<F>(mut self, hook: impl Fn(String) -> F + Send + Sync + 'static) -> Self
-    where
-        F: Future<Output = Result<bool, BoxError>> + Send + 'static,
-    {
-        self.on_restore = Some(Box::new(move |user| Box::pin(hook(user))));
         self
     }
 
@@ -152,7 +142,7 @@ impl ManagerBuilder {
             locks: Default::default(),
             next_stamp: u64::from_le_bytes(random::bytes()?).into(),
             on_event: self.on_event,
-            on_restore: self.on_restore,
+            hooks: self.hooks,
             #[cfg(feature = "maxmind")]
             areas,
             counter,
@@ -160,6 +150,7 @@ impl ManagerBuilder {
         let manager = Manager {
             shared: Arc::new(shared),
             settings,
+            request: None,
         };
         if let Some(name) = &self.realm {
             manager.enter_realm(name, self.create).await?;

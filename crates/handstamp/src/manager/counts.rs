@@ -98,7 +98,13 @@ impl Manager {
             tokio::time::sleep(DELAY).await;
             if let Some(shared) = shared.upgrade() {
                 shared.counter.is_scheduled.store(false, Relaxed);
-                Self { shared, settings }.store_counts().await;
+                Self {
+                    shared,
+                    settings,
+                    request: None,
+                }
+                .store_counts()
+                .await;
             }
         });
     }

@@ -17,6 +17,7 @@ const PARALLEL: usize = 256;
 pub(super) struct Ended {
     pub(super) sessions: u64,
     pub(super) keys: u64,
+    pub(super) turns: super::hooks::Turns,
     pub(super) failure: Option<Error>,
 }
 
@@ -44,19 +45,32 @@ impl Manager {
     ) -> Result<bool, Error> {
         let outcome = self.carry_out(Intent::Revoke(handle, only_of)).await?;
         check_none_left(&outcome.left, &Progress::default())?;
+        if outcome.ended_sessions > 0 {
+            self.tell_request(None).await?;
+        }
         Ok(outcome.ended_sessions + outcome.ended_keys > 0)
     }
 
     /// Ends all of a user's sessions and remember-me keys, and returns the number of sessions ended. If the store
     /// fails to end some, the others are ended before the error is returned.
     pub async fn end_sessions_of(&self, user: &str) -> Result<u64, Error> {
-        self.end_all(Some(user), &Progress::default()).await
+        let ended = self.end_all(Some(user), &Progress::default()).await?;
+        self.tell_request(Some(user)).await.and(Ok(ended))
     }
 
     /// Ends everyone's sessions and remember-me keys, and returns the number of sessions ended. It reads
     /// the whole store. A user who logs in with credentials while it runs may stay logged in.
     pub async fn end_every_session(&self) -> Result<u64, Error> {
-        self.end_all(None, &Progress::default()).await
+        let ended = self.end_all(None, &Progress::default()).await?;
+        self.tell_request(None).await.and(Ok(ended))
+    }
+
+    /// A handler that has ended its own login goes on as after a logout.
+    async fn tell_request(&self, user: Option<&str>) -> Result<(), Error> {
+        match self.request.as_ref().and_then(std::sync::Weak::upgrade) {
+            Some(request) => Box::pin(crate::Visit(request, None).follow_own_ending(user)).await,
+            None => Ok(()),
+        }
     }
 
     /// Ends all of this user's logins, or everyone's.
@@ -110,7 +124,9 @@ impl Manager {
                     true => Intent::End(handle, Fate::Tombstone(Absence::Revoked)),
                     false => Intent::Revoke(handle, None),
                 };
-                failure = failure.or(self.end_each(due, intent, progress).await.failure);
+                let ended = self.end_each(due, intent, progress).await;
+                self.audit(ended.turns, None);
+                failure = failure.or(ended.failure);
             }
             if !found_any {
                 break;
@@ -137,6 +153,7 @@ impl Manager {
                     progress.note_ended(outcome.ended_sessions);
                     ended.sessions += outcome.ended_sessions;
                     ended.keys += outcome.ended_keys;
+                    ended.turns.extend(outcome.turns);
                     failures_in_a_row = 0;
                 }
                 Some(Err((handle, error))) => {
@@ -158,6 +175,7 @@ impl Manager {
     ) -> BoxFuture<'_, Result<Outcome, (Handle, Error)>> {
         Box::pin(async move {
             let mut run = self.run(Caller::default(), self.now());
+            run.is_part = true;
             let head = self.load_without_data(handle).await;
             run.facts
                 .learn(handle, head.map_err(|error| (handle, error))?);

@@ -51,6 +51,7 @@ impl Manager {
         let manager = Self {
             shared: self.shared.clone(),
             settings: Arc::new(settings),
+            request: None,
         };
         manager.warn_of_settings();
         manager.add_counts(|_| {});

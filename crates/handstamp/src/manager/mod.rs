@@ -5,6 +5,7 @@ mod counts;
 mod data;
 mod ending;
 mod gc;
+mod hooks;
 #[cfg(feature = "internal")]
 mod host;
 mod incidents;
@@ -30,7 +31,7 @@ use std::{
 
 pub use builder::ManagerBuilder;
 pub(crate) use data::Unsaved;
-use futures_util::future::BoxFuture;
+
 use handstamp_core::{
     cause::Cause,
     id::named_handle,
@@ -44,15 +45,12 @@ pub use progress::Progress;
 use progress::Progress;
 pub(crate) use run::Run;
 
-use crate::{
-    BoxError, CookieOptions, Error, Event, background::Background, clock::Clock, store::Store,
-};
+use crate::{CookieOptions, Error, Event, background::Background, clock::Clock, store::Store};
 
 /// A write is tried again only after another request's has succeeded, so only a faulty store gets this far.
 const MAX_ROUNDS: usize = 1024;
 
 type EventHook = Arc<dyn Fn(&Event) + Send + Sync>;
-type RestoreHook = Box<dyn Fn(String) -> BoxFuture<'static, Result<bool, BoxError>> + Send + Sync>;
 
 /// Sessions on one store, under one configuration. Clones are cheap and share everything.
 ///
@@ -61,6 +59,8 @@ type RestoreHook = Box<dyn Fn(String) -> BoxFuture<'static, Result<bool, BoxErro
 pub struct Manager {
     pub(crate) shared: Arc<Shared>,
     pub(crate) settings: Arc<Settings>,
+    /// The request whose handler has asked its session for this manager.
+    pub(crate) request: Option<std::sync::Weak<crate::visit::Inner>>,
 }
 
 pub(crate) struct Shared {
@@ -79,7 +79,7 @@ pub(crate) struct Shared {
     /// Starts at a random number, so that no two processes meet.
     next_stamp: AtomicU64,
     on_event: Option<EventHook>,
-    pub(crate) on_restore: Option<RestoreHook>,
+    hooks: hooks::Hooks,
     #[cfg(feature = "maxmind")]
     areas: Option<maxminddb::Reader<Vec<u8>>>,
     counter: counts::Counter,

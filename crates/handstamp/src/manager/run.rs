@@ -42,6 +42,8 @@ pub(crate) struct Run {
     failure: Option<Box<Error>>,
     /// Whether it goes on when its client hangs up.
     is_detached: bool,
+    /// Whether it is one of many endings, which are audited together.
+    pub(super) is_part: bool,
     outcome: Outcome,
 }
 
@@ -63,6 +65,8 @@ pub(crate) struct Outcome {
     pub(crate) ended_keys: u64,
     /// What an ending has given up on.
     pub(super) left: Vec<Handle>,
+    /// What is still to be audited.
+    pub(super) turns: super::hooks::Turns,
 }
 
 /// How far a plan's steps got.
@@ -86,6 +90,7 @@ impl Manager {
             progress: None,
             failure: None,
             is_detached: false,
+            is_part: false,
             outcome: Outcome::default(),
         }
     }
@@ -161,6 +166,12 @@ impl Run {
             self.manager
                 .emit(alarm, self.target.as_ref().map(Uri::path))
         });
+        if !self.is_part && !self.outcome.turns.is_empty() {
+            self.manager.audit(
+                std::mem::take(&mut self.outcome.turns),
+                self.facts.caller.client.ip,
+            );
+        }
         if let Some(Ok(held)) = &self.outcome.session {
             self.outcome.entry = self.facts.take(held.handle);
         }
@@ -223,15 +234,13 @@ impl Run {
                 self.facts.forget_lists();
             }
             Need::Consent(user) => {
-                let is_given = match &manager.shared.on_restore {
-                    Some(allows) => allows(user).await.map_err(Error::Hook)?,
-                    None => true,
-                };
-                self.facts.consent = Some(if is_given {
+                let data = manager.ask_to_restore(user).await?;
+                self.facts.consent = Some(if data.is_some() {
                     Consent::Given
                 } else {
                     Consent::Refused
                 });
+                self.facts.refill = data.unwrap_or_default();
             }
             Need::Randomness => self.facts.randomness = Some(Box::new(random::for_rules()?)),
         }
@@ -406,6 +415,7 @@ impl Run {
             .await;
         self.outcome.ended_sessions += ended.sessions;
         self.outcome.ended_keys += ended.keys;
+        self.outcome.turns.extend(ended.turns);
         if let Some(error) = ended.failure {
             self.facts.failed.extend(progress.left());
             self.failure.get_or_insert(error.into());
@@ -433,6 +443,9 @@ impl Run {
     fn tell(&mut self, notice: Notice) {
         let (event, cause) = match notice {
             Notice::Met(_) | Notice::Watched(_) => return self.outcome.notices.push(notice),
+            Notice::Login(user, login, turn) => {
+                return self.outcome.turns.push((user, login, turn));
+            }
             Notice::UnknownId => (Event::UnknownId {}, None),
             Notice::ObsoleteId(handle, cause) => (Event::ObsoleteId { handle }, Some(cause)),
             Notice::ConflictingCookies(handles) => (Event::ConflictingCookies { handles }, None),

@@ -36,6 +36,7 @@ impl Manager {
                 task(Self {
                     shared,
                     settings: settings.clone(),
+                    request: None,
                 })
                 .await;
             }

@@ -30,8 +30,7 @@ pub async fn prepare_reply(
     source: &mut impl PageSource,
 ) -> Result<Rewrite, Error> {
     for Exchange(visit) in sessions {
-        // These are what a panic or a timeout becomes on its way from the handler to us.
-        if status.is_server_error() || status == StatusCode::REQUEST_TIMEOUT {
+        if !handstamp_core::rules::write::is_saved_with(status) {
             drop(visit.take_draft());
         }
         visit.save().await?;

@@ -8,7 +8,7 @@ use handstamp_core::{
 };
 
 use super::Session;
-use crate::{Authentication, Error, Handle, Incident, SessionInfo};
+use crate::{Absence, Authentication, Error, Handle, Incident, SessionInfo, visit::Presence};
 
 impl Session {
     fn current_login(&self) -> Option<&Identity> {
@@ -45,17 +45,50 @@ impl Session {
         self.current_login().map(|login| login.by)
     }
 
-    /// When the user was authenticated.
+    /// When the user was authenticated. After a remember-me restore, that is when she gave her credentials.
     pub fn authenticated_at(&self) -> Option<SystemTime> {
-        self.current_login().map(|login| system_time(login.at))
+        let before_restore = self.data.login().ok().and_then(|login| login.authenticated);
+        self.current_login()
+            .map(|login| system_time(before_restore.unwrap_or(login.at)))
+    }
+
+    /// Compares the user's current *auth hash*, such as her password hash, with the one that her login was
+    /// [given](crate::SessionMut::login_with_hash). If they differ, the login and its remember-me key end, `self`
+    /// becomes empty, and this returns false. A login that has none takes this one. Without a user it returns false.
+    ///
+    /// The [`User`](crate::User) extractor calls this, if your user type has an auth hash.
+    pub async fn check_auth_hash(&mut self, current: impl AsRef<[u8]>) -> Result<bool, Error> {
+        let own = self
+            .data
+            .login()
+            .map_err(|cause| Error::Value {
+                key: "auth hash".into(),
+                source: cause.into(),
+            })?
+            .digest;
+        // A login that is not saved yet has nothing to end.
+        let Some(open) = self
+            .presence
+            .open()
+            .filter(|_| self.user().is_some() && self.login.is_none())
+        else {
+            return Ok(self.user().is_some() && own.is_none_or(|own| own.is_of(current.as_ref())));
+        };
+        let goes_on = self
+            .visit
+            .check_auth_hash(open, own, current.as_ref())
+            .await?;
+        if !goes_on {
+            *self = Self::new(self.visit.clone(), Presence::Absent(Some(Absence::Revoked)))?;
+        }
+        Ok(goes_on)
     }
 
     /// Returns the user if they logged in with credentials no longer than `within` ago, and otherwise an
     /// error that replies 401. A remember-me restore never counts as a recent login.
     pub fn require_recent_login(&self, within: Duration) -> Result<&str, Error> {
         let login = self.current_login().ok_or(Error::NotLoggedIn)?;
-        let recent = self.manager().now().saturating_sub(login.at) <= millis(within);
-        if recent && login.by == Authentication::Credentials {
+        if login.is_recent(millis(within), self.visit.manager().now()) {
             Ok(&login.user)
         } else {
             Err(Error::LoginNotRecent)

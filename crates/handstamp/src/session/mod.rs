@@ -3,6 +3,8 @@
 mod account;
 mod changing;
 mod claim;
+mod lifetime;
+mod login;
 mod read;
 mod view;
 mod watch;

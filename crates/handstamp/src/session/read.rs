@@ -45,7 +45,7 @@ impl Session {
             .open()
             .map(|open| Data::decode(&open.data).map_err(Error::unreadable(open.held.handle)));
         Ok(Self {
-            visit,
+            visit: Visit(visit.0, None),
             presence,
             data: data.transpose()?.unwrap_or_default(),
             login: None,
@@ -61,7 +61,7 @@ impl Session {
             .as_ref()
             .filter(|_| change.replace != Replace::No);
         Self {
-            visit,
+            visit: Visit(visit.0, None),
             presence: draft.base,
             data: draft.data,
             login: match change.user {
@@ -206,9 +206,10 @@ impl Session {
         variables.push((name, value.into()));
     }
 
-    /// The manager, with which you can list and end any user's sessions.
+    /// The manager, with which you can list and end any user's sessions. If you end this request's own login with it, the
+    /// request goes on as after a logout.
     pub fn manager(&self) -> &Manager {
-        self.visit.manager()
+        self.visit.handlers_manager()
     }
 }
 

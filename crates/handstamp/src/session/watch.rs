@@ -30,7 +30,7 @@ impl Session {
     /// Waits until the session expires or any process ends it, and returns the reason. Use it to close WebSockets
     /// and event streams. It does not count as activity, and it keeps waiting while the store is down.
     ///
-    /// If the session is replaced, as at a login, it returns [`Absence::Obsolete`] once the grace period has passed.
+    /// If the session is replaced, as at a login, it returns [`Absence::Obsolete`], since it takes no more changes.
     pub async fn ended(&self) -> Absence {
         let Some(handle) = self.handle() else {
             return self.absence().unwrap_or(Absence::Unknown);
@@ -44,7 +44,10 @@ impl Session {
                 .map(|entry| entry.map(|entry| entry.record))
             {
                 Ok(Some(Ok(Record::Session(record)))) => {
-                    if let Some(why) = record.closed(manager.at()) {
+                    if let Some(why) = record
+                        .over(manager.at())
+                        .or(record.replaced.map(|_| Absence::Obsolete))
+                    {
                         return why;
                     }
                 }

@@ -1,22 +1,19 @@
 //! The view that holds the lock.
 
-use std::{fmt, mem::take, ops::Deref, time::Duration};
+use std::{fmt, mem::take, ops::Deref};
 
 use handstamp_core::{
     data::Data,
-    life::{Identity, OwnLimits},
-    plan::{Change, Remember, Replace, Tombstone, User},
-    rules::write,
-    time::{LONGEST, Millis, millis},
+    plan::{Change, Remember, Replace, Tombstone},
 };
 use serde::Serialize;
 
 use super::Session;
-use crate::{Authentication, Error, Flash, Visit, manager::Lock, visit::Draft};
-
-fn span(limit: Duration) -> Millis {
-    millis(limit.min(LONGEST)).max(1)
-}
+use crate::{
+    Error, Flash, Visit,
+    manager::Lock,
+    visit::{Draft, Presence},
+};
 
 /// A session that can be changed. It holds the session's lock, so other requests that want to change the
 /// session wait, in this process and in others.
@@ -64,7 +61,24 @@ impl SessionMut {
         }
     }
 
+    /// Becomes empty if this request has ended the session in another way than through this value.
+    pub(super) fn follow_own_ending(&mut self) {
+        let ended = self.visit.state().ended;
+        if ended.is_some() && ended == self.view.presence.handle() {
+            let presence = self.visit.presence().unwrap_or(Presence::Absent(None));
+            let why = if let Presence::Absent(why) = presence {
+                why
+            } else {
+                None
+            };
+            (self.view.presence, self.view.data) = (Presence::Absent(why), Data::default());
+            (self.view.login, self.view.successor, self.change, self.lock) =
+                (None, None, None, None);
+        }
+    }
+
     pub(crate) fn change(&mut self) -> &mut Change {
+        self.follow_own_ending();
         self.change.get_or_insert_default()
     }
 
@@ -141,115 +155,13 @@ impl SessionMut {
         Ok(())
     }
 
-    /// Logs `user` in, in a new session with a copy of the data. Call it once you have checked their
-    /// credentials.
-    ///
-    /// If the session was another user's, only the values that this request has stored are copied, and that user's
-    /// login ends. If it was the same user's, the login continues, and its remember-me key, if any, is renewed.
-    pub fn login(&mut self, user: impl Into<String>) -> Result<(), Error> {
-        self.set_user(user.into(), Authentication::Credentials)
-    }
-
-    /// Like [`login`](Self::login), but for a user who has given no credentials: an admin impersonates her, or
-    /// her session is migrated from another library. It never passes [`Session::require_recent_login`], and
-    /// does not count against the cap on her logins.
-    ///
-    /// If the session already had a user, its timeouts and its absolute deadline are kept. To give this
-    /// login a remember-me key, call [`remember`](Self::remember) in the same request; a later one cannot.
-    pub fn assume_user(&mut self, user: impl Into<String>) -> Result<(), Error> {
-        let user = user.into();
-        // Assuming the same user again changes nothing, since only credentials may restart a login's time limits.
-        if self.user() == Some(&user) {
-            return Ok(());
-        }
-        if self
-            .record()
-            .is_some_and(|record| record.user() == Some(&user))
-        {
-            self.view.login = None;
-            self.change().user = User::AsIs;
-            return Ok(());
-        }
-        self.set_user(user, Authentication::Assumed)
-    }
-
-    fn set_user(&mut self, user: String, by: Authentication) -> Result<(), Error> {
-        if !write::is_fit_user(&user) {
-            return Err(Error::InvalidUser);
-        }
-        let gets_new_seed =
-            self.change().replace == Replace::No && self.view.presence.open().is_some();
-        self.replace()?;
-        let view = &mut self.view;
-        let mut state = view.visit.state();
-        // A secret that has signed a token or a cookie must stay as it is.
-        let is_unused = state.late.is_none() && (gets_new_seed || !state.secret_in_body);
-        if let Some(seed) = state
-            .next
-            .as_mut()
-            .filter(|_| is_unused && by == Authentication::Credentials)
-        {
-            view.visit.mark_for_login(seed);
-        }
-        drop(state);
-        if let Some(open) = view.presence.open() {
-            write::hand_over(
-                &open.record,
-                &user,
-                &mut view.data,
-                &view.visit.state().stored,
-            );
-        }
-        let identity = Identity {
-            user,
-            at: self.manager().now(),
-            by,
-        };
-        self.view.login = Some(identity.clone());
-        self.change().user = User::LogIn(identity);
-        Ok(())
-    }
-
-    /// Gives this session an idle limit of its own, shorter or longer than the configured one.
-    ///
-    /// A new limit [replaces](Self::replace) the session, so set it with the login where you can. It
-    /// stays through renewals, replacements and restores, until a logout or another user's login.
-    pub fn set_idle_timeout(&mut self, limit: Duration) -> Result<(), Error> {
-        self.limit(OwnLimits {
-            idle: Some(span(limit)),
-            absolute: None,
-        })
-    }
-
-    /// Like [`set_idle_timeout`](Self::set_idle_timeout), but for the absolute limit. That is counted from
-    /// the login, or from now if the session has no user.
-    pub fn set_absolute_timeout(&mut self, limit: Duration) -> Result<(), Error> {
-        self.limit(OwnLimits {
-            idle: None,
-            absolute: Some(span(limit)),
-        })
-    }
-
-    fn limit(&mut self, wanted: OwnLimits) -> Result<(), Error> {
-        let stored = self
-            .record()
-            .map(|record| record.limits)
-            .unwrap_or_default();
-        let change = self.change();
-        change.limits = wanted.or(change.limits);
-        if wanted.or(stored) == stored {
-            Ok(())
-        } else {
-            self.replace()
-        }
-    }
-
     /// With `true`, issues a remember-me key to this browser, which needs a logged-in user. With `false`,
     /// ends the key that the browser has.
     ///
     /// A key's lifetime is counted from the last login with credentials. So unless this request also logs
     /// in, a browser that already has a key keeps it unchanged.
     pub fn remember(&mut self, on: bool) -> Result<(), Error> {
+        self.follow_own_ending();
         if on {
             self.require_user()?;
         }

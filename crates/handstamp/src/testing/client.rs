@@ -67,6 +67,11 @@ pub async fn logged_in(manager: &Manager, user: &str) -> Result<Builder, Error> 
     Ok(request.header(header::COOKIE, jar.header()))
 }
 
+/// In a request, it asks the layer for the token that its form would need. In the reply, it has its name and value.
+#[cfg(feature = "axum")]
+#[derive(Clone, Default)]
+pub(crate) struct TokenField(pub(crate) [String; 2]);
+
 /// A test client that keeps cookies, and sends requests as if they came from the app's own pages. It does
 /// not follow redirects. A clone gets its own copy of the cookies.
 ///
@@ -100,15 +105,31 @@ impl Client {
         self.send(request.body(Body::empty()).expect("a URI")).await
     }
 
-    /// Submits a form with these fields.
+    /// Submits a form with these fields. If it needs a CSRF token and has none, it gets one, as from a page of the app.
     pub async fn post(&mut self, uri: &str, fields: &[(&str, &str)]) -> http::Response<String> {
-        let form = form_urlencoded::Serializer::new(String::new())
-            .extend_pairs(fields)
-            .finish();
-        let request = Request::post(uri)
-            .header(header::ACCEPT, "text/html")
-            .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded");
-        self.send(request.body(form).expect("a URI")).await
+        let request = |fields: &[(&str, &str)]| {
+            let form = form_urlencoded::Serializer::new(String::new())
+                .extend_pairs(fields)
+                .finish();
+            let request = Request::post(uri)
+                .header(header::ACCEPT, "text/html")
+                .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded");
+            request.body(form).expect("a URI")
+        };
+        let mut first = request(fields);
+        first.extensions_mut().insert(TokenField::default());
+        let mut reply = self.send(first).await;
+        let Some(TokenField([name, token])) = reply.extensions_mut().remove() else {
+            return reply;
+        };
+        let token = fields
+            .iter()
+            .all(|(own, _)| *own != name)
+            .then_some((&name[..], &token[..]));
+        self.send(request(&Vec::from_iter(
+            token.into_iter().chain(fields.iter().copied()),
+        )))
+        .await
     }
 
     /// Sends any request, with the cookies. Unless it has `Origin` or `Sec-Fetch-Site`, it is marked as

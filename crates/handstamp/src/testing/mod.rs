@@ -7,6 +7,8 @@ use std::{sync::Arc, time::Duration};
 
 #[cfg(feature = "axum")]
 pub use client::Client;
+#[cfg(feature = "axum")]
+pub(crate) use client::TokenField;
 pub use client::logged_in;
 pub use conformance::conformance;
 

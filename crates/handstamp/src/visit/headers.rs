@@ -64,7 +64,14 @@ impl Visit {
         }
         let Cookies { mut id, key } = std::mem::take(&mut state.cookies);
         if let Outgoing::Set { ends, .. } = &mut id {
-            *ends = state.id_cookie_ends;
+            let is_lasting = |open: &&std::sync::Arc<super::Open>| {
+                handstamp_core::data::Data::login_in(&open.data).is_ok_and(|login| login.is_lasting)
+            };
+            let lasting = state
+                .open()
+                .filter(is_lasting)
+                .map(|open| open.record.life.deadline);
+            *ends = state.id_cookie_ends.or(lasting);
         }
         let sends = !matches!((&id, &key), (Outgoing::Nothing, Outgoing::Nothing));
         let secret_in_body = state.secret_in_body;

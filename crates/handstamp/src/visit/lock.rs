@@ -112,7 +112,7 @@ impl Visit {
     /// Takes back a `SessionMut`'s work, to be saved with the reply; or with `None`, gives it up.
     pub(crate) fn take_back(&self, draft: Option<Draft>) {
         let mut state = self.state();
-        let (late, due) = if state.phase == Phase::Replied {
+        let (late, due) = if state.phase == Phase::Replied || state.is_abandoned {
             (draft, None)
         } else {
             (None, draft)

@@ -1,5 +1,6 @@
 //! One request's dealings with its session, from arrival to reply.
 
+mod auth_hash;
 mod binding;
 mod causes;
 mod commit;
@@ -47,7 +48,20 @@ use crate::{Absence, CsrfStatus, Error, Flash, Handle, Manager, manager::Run, ra
 ///
 /// Nothing is read or allocated for a session until it is asked for.
 #[derive(Clone)]
-pub struct Visit(pub(crate) Arc<Inner>);
+pub struct Visit(
+    pub(crate) Arc<Inner>,
+    #[allow(dead_code, reason = "it acts when it is dropped")] pub(crate) Option<Arc<Abandon>>,
+);
+
+/// Frees the lock once an adapter has dropped its last `Visit`. Those within a `Session` do not count.
+pub(crate) struct Abandon(Visit);
+
+impl Drop for Abandon {
+    fn drop(&mut self) {
+        self.0.state().is_abandoned = true;
+        drop(self.0.take_draft());
+    }
+}
 
 pub(crate) struct Inner {
     pub(crate) manager: Manager,
@@ -60,6 +74,8 @@ pub(crate) struct Inner {
     /// Wakes the next of the request's own tasks that wants to change the session.
     pub(crate) writer_freed: tokio::sync::Notify,
     state: Mutex<State>,
+    /// The manager that its handler is given.
+    handlers_manager: std::sync::OnceLock<Manager>,
 }
 
 /// The session that a request has, as it was last read or written.
@@ -138,6 +154,12 @@ pub(crate) struct State {
     saw_unsaved: Option<Box<Error>>,
     /// A session that a refresh found ended.
     lost: Option<Handle>,
+    /// A session that it has ended itself, beside a live `SessionMut`.
+    pub(crate) ended: Option<Handle>,
+    /// Whether its adapter has dropped it, so that no reply will save anything.
+    is_abandoned: bool,
+    /// The first auth hash that this user's login has been shown, which is still to be stored.
+    first_digest: Option<Box<(String, handstamp_core::login_data::Digest)>>,
     /// The flash messages that were taken beside the live `SessionMut`, which is to remove them.
     pub(crate) shown_flashes: Vec<Flash>,
     /// The session that this request is going to start, so that tokens can be made for it.
@@ -185,22 +207,27 @@ impl Manager {
     /// Begins a request. `peer` is the other end of its connection, if that is known.
     pub fn visit(&self, request: &Parts, peer: Option<IpAddr>) -> Visit {
         let head = (&request.method, &request.uri, &request.headers);
-        self.visit_of(Request::new(head, peer, &self.settings))
+        let visit = self.visit_of(Request::new(head, peer, &self.settings));
+        Visit(visit.0.clone(), Some(Arc::new(Abandon(visit))))
     }
 
     pub(crate) fn visit_of(&self, request: Request) -> Visit {
         self.end_silence();
         let arrived = self.now();
         self.note_request(arrived);
-        Visit(Arc::new(Inner {
-            manager: self.clone(),
-            check: check(&self.settings, &request),
-            request,
-            arrived,
-            turn: Default::default(),
-            writer_freed: Default::default(),
-            state: Mutex::default(),
-        }))
+        Visit(
+            Arc::new(Inner {
+                manager: self.clone(),
+                check: check(&self.settings, &request),
+                request,
+                arrived,
+                turn: Default::default(),
+                writer_freed: Default::default(),
+                state: Mutex::default(),
+                handlers_manager: Default::default(),
+            }),
+            None,
+        )
     }
 }
 
@@ -217,6 +244,13 @@ impl Visit {
 
     pub(crate) fn manager(&self) -> &Manager {
         &self.0.manager
+    }
+
+    pub(crate) fn handlers_manager(&self) -> &Manager {
+        self.0.handlers_manager.get_or_init(|| Manager {
+            request: Some(Arc::downgrade(&self.0)),
+            ..self.manager().clone()
+        })
     }
 
     pub(crate) fn settings(&self) -> &Arc<Settings> {
@@ -244,7 +278,7 @@ impl Visit {
         self.0.request.uri.path()
     }
 
-    #[cfg(feature = "axum")]
+    #[cfg(feature = "_door")]
     pub(crate) fn method(&self) -> &http::Method {
         &self.0.request.method
     }

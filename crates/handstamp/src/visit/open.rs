@@ -146,6 +146,24 @@ impl Visit {
         Ok(presence)
     }
 
+    /// Goes on as after a logout, if the request's session has ended and is this user's, or anyone's.
+    pub(crate) async fn follow_own_ending(&self, user: Option<&str>) -> Result<(), Error> {
+        let open = self.state().open().cloned();
+        let Some(open) = open.filter(|open| user.is_none() || open.record.user() == user) else {
+            return Ok(());
+        };
+        let record = self.manager().load_head(open.held.handle).await?;
+        if record
+            .as_ref()
+            .and_then(Record::life)
+            .is_none_or(|life| life.ended.is_some())
+        {
+            self.log_out(Tombstone::Leave).await?;
+            self.state().ended = Some(open.held.handle);
+        }
+        Ok(())
+    }
+
     /// Ends the logins of `user` other than this request's, and counts their sessions.
     pub(crate) async fn end_others(&self, user: &str) -> Result<u64, Error> {
         let _turn = self.0.turn.lock().await;

@@ -34,6 +34,8 @@ impl Visit {
             return saved;
         }
         let settled = rarely(|| async {
+            // The next request tries again, and a failure has been reported as an event.
+            let _ = self.store_first_digest().await;
             if self.owes_session() {
                 self.start_for_token(self.run()).await?;
             }
@@ -48,6 +50,7 @@ impl Visit {
         matches!(state.writer, Writer::Reply(_))
             || state.saw_unsaved.is_some()
             || state.next.is_some()
+            || state.first_digest.is_some()
             || self.is_reply_due(&state)
     }
 

@@ -6,26 +6,37 @@ use std::{
     task::{Context, Poll},
 };
 
-use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use http::{HeaderMap, header::CONTENT_LENGTH};
-use http_body::{Frame, SizeHint};
+use http_body::{Body, Frame, SizeHint};
 
 use crate::pipeline::{Form, FormReader};
 
-pub(super) type Polled = Option<Result<Frame<Bytes>, axum::Error>>;
+pub(super) type Polled<B> = Option<Result<Frame<Bytes>, <B as Body>::Error>>;
 
 /// A body whose first frames have been read.
-pub(super) struct Replay {
-    pub(super) read: VecDeque<Polled>,
-    pub(super) rest: Body,
+pub(crate) struct Replay<B: Body> {
+    pub(super) read: VecDeque<Polled<B>>,
+    pub(super) rest: B,
 }
 
-impl HttpBody for Replay {
-    type Data = Bytes;
-    type Error = axum::Error;
+impl<B: Body> Replay<B> {
+    pub(super) fn new(rest: B) -> Self {
+        Self {
+            read: VecDeque::new(),
+            rest,
+        }
+    }
+}
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Polled> {
+/// An error that waits here is never pinned.
+impl<B: Body + Unpin> Unpin for Replay<B> {}
+
+impl<B: Body<Data = Bytes> + Unpin> Body for Replay<B> {
+    type Data = Bytes;
+    type Error = B::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Polled<B>> {
         match self.read.pop_front() {
             Some(frame) => Poll::Ready(frame),
             None => Pin::new(&mut self.rest).poll_frame(context),
@@ -56,11 +67,11 @@ impl HttpBody for Replay {
 }
 
 /// Reads a form as far as `reader` wants. Returns what it found, and the body that the app is to get.
-pub(super) async fn read(
+pub(super) async fn read<B: Body<Data = Bytes> + Unpin>(
     mut reader: FormReader,
     headers: &mut HeaderMap,
-    mut body: Body,
-) -> (Form, Body) {
+    mut body: B,
+) -> (Form, Replay<B>) {
     let mut last = None;
     while last.is_none() && reader.wants_more() {
         match std::future::poll_fn(|context| Pin::new(&mut body).poll_frame(context)).await {
@@ -85,5 +96,5 @@ pub(super) async fn read(
     let seen = Some(reader.into_bytes()).filter(|bytes| !bytes.is_empty());
     let frames = seen.map(|bytes| Some(Ok(Frame::data(bytes.into()))));
     let read = frames.into_iter().chain(last).collect();
-    (form, Body::new(Replay { read, rest: body }))
+    (form, Replay { read, rest: body })
 }

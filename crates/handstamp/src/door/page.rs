@@ -5,33 +5,65 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http_body::Frame;
+use http_body::{Body, Frame};
 
-use super::form::{Polled, Replay};
+use super::{
+    Sent,
+    form::{Polled, Replay},
+};
 use crate::pipeline::{PageSource, PageStream, Wait};
 
 /// A streamed page that ends within these bounds, and without a wait, is treated as a whole one.
 const READ_AHEAD: usize = 64 << 10;
 const MAX_CHUNKS: usize = 256;
 
-pub(super) struct Page(pub(super) Body);
+pub(super) struct Page<B: Body> {
+    body: Replay<B>,
+    /// All of it, once that has been read.
+    whole: Option<Bytes>,
+}
 
-impl PageSource for Page {
+impl<B: Body> Page<B> {
+    pub(super) fn new(body: B) -> Self {
+        Self {
+            body: Replay::new(body),
+            whole: None,
+        }
+    }
+
+    pub(super) fn unchanged(self) -> Sent<B> {
+        match self.whole {
+            Some(page) => Sent::Whole(page),
+            None if self.body.read.is_empty() => Sent::Own(self.body.rest),
+            None => Sent::Read(self.body),
+        }
+    }
+
+    pub(super) fn through(self, stream: Box<PageStream>) -> Rewritten<B> {
+        Rewritten {
+            stream: Some(stream),
+            body: self.body,
+            last: None,
+            starting: None,
+        }
+    }
+}
+
+impl<B: Body<Data = Bytes> + Unpin> PageSource for Page<B> {
     async fn whole(&mut self, wait: Wait) -> Option<Bytes> {
         let (max_length, max_chunks) = match wait {
             Wait::No => (READ_AHEAD, MAX_CHUNKS),
             Wait::UpTo(length) => (length, length / 64),
         };
-        let mut body = std::mem::take(&mut self.0);
+        let body = &mut self.body.rest;
         let mut chunks: Vec<Bytes> = Vec::new();
         let mut length = 0;
         let mut other = None;
         while length < max_length && chunks.len() < max_chunks {
             let next =
-                std::future::poll_fn(|context| match Pin::new(&mut body).poll_frame(context) {
+                std::future::poll_fn(|context| match Pin::new(&mut *body).poll_frame(context) {
                     Poll::Pending if wait == Wait::No => Poll::Ready(None),
                     polled => polled.map(Some),
                 });
@@ -50,42 +82,32 @@ impl PageSource for Page {
             if has_ended {
                 let page = <[Bytes; 1]>::try_from(chunks)
                     .map_or_else(|all| all.concat().into(), |[one]| one);
-                self.0 = page.clone().into();
+                self.whole = Some(page.clone());
                 return Some(page);
             }
         }
         let frames = chunks.into_iter().map(|chunk| Some(Ok(Frame::data(chunk))));
-        let read = frames.chain(other).collect();
-        self.0 = Body::new(Replay { read, rest: body });
+        self.body.read = frames.chain(other).collect();
         None
     }
 }
 
-pub(super) struct Rewritten {
+pub(crate) struct Rewritten<B: Body> {
     stream: Option<Box<PageStream>>,
-    body: Body,
+    body: Replay<B>,
     /// The end, the trailers or an error, which follow what was held back.
-    last: Option<Polled>,
+    last: Option<Polled<B>>,
     /// Stores the page's session, and then yields the bytes with its first token.
     starting: Option<BoxFuture<'static, Vec<u8>>>,
 }
 
-impl Rewritten {
-    pub(super) fn new(stream: Box<PageStream>, body: Body) -> Self {
-        Self {
-            stream: Some(stream),
-            body,
-            last: None,
-            starting: None,
-        }
-    }
-}
+impl<B: Body + Unpin> Unpin for Rewritten<B> {}
 
-impl HttpBody for Rewritten {
+impl<B: Body<Data = Bytes> + Unpin> Body for Rewritten<B> {
     type Data = Bytes;
-    type Error = axum::Error;
+    type Error = B::Error;
 
-    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Polled> {
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Polled<B>> {
         let this = self.get_mut();
         loop {
             if let Some(starting) = &mut this.starting {
