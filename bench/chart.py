@@ -1,6 +1,7 @@
 """The ratios as a bar chart."""
 
 LABELS = {
+    "actix-redis": "actix-web, Redis",
     "memory": "Memory, to tower-sessions",
     "sqlite": "SQLite, to tower-sessions",
     "redis": "Redis, to the better peer",

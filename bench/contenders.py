@@ -11,6 +11,7 @@ PEERS = {
     "memory": ["tower-sessions", "bare"],
     "sqlite": ["tower-sessions"],
     "redis": ["tower-sessions", "actix-session"],
+    "actix-redis": ["actix-session"],
     "postgres": ["tower-sessions"],
     "php-sqlite": ["files"],
     "php-redis": ["phpredis"],
@@ -35,7 +36,9 @@ def app(row: str, name: str, url: str, wrapper: str = "") -> AbstractContextMana
         name, build = "handstamp", ROOT / ".tools/releases" / LAST / "release"
     if not row.startswith("php-"):
         command = [str(build / "probe")] if name == "handstamp" else [str(RELEASE / "handstamp-bench"), name]
-        return serve([*wrapper.split(), *command], APP_CPU, STORE=url)
+        if row.startswith("actix-") and name == "handstamp":
+            command.append("actix")
+        return serve([*wrapper.split(), *command], APP_CPU, STORE=url, WORKERS="1")
     lines = {
         "handstamp": [f"extension={build}/libhandstamp_php.so", "session.save_handler=handstamp"],
         "phpredis": ["extension=igbinary", "extension=redis", "session.save_handler=redis"],
@@ -46,7 +49,7 @@ def app(row: str, name: str, url: str, wrapper: str = "") -> AbstractContextMana
 
 
 def own_store(stack: ExitStack, row: str, name: str) -> str:
-    return stack.enter_context(store("files" if name == "files" else row.removeprefix("php-")))
+    return stack.enter_context(store("files" if name == "files" else row.split("-")[-1]))
 
 
 def start_sessions(server: Server, count: int = SESSIONS) -> list[str]:

@@ -125,6 +125,7 @@ def main() -> None:
     parser.add_argument("--profiles", type=Path, help="keep callgrind's profiles of the counts in this folder")
     args = parser.parse_args()
     known = [row for row in PEERS if args.what in ("peers", "counts", "sizes") or not row.startswith("php-")]
+    known = [row for row in known if args.what == "peers" or not row.startswith("actix-")]
     known = {"scale": list(LARGE), "soak": SOAKED}.get(args.what, known)
     if set(args.rows) - set(known):
         sys.exit(f"the rows are {', '.join(known)}")
@@ -151,7 +152,10 @@ def main() -> None:
             else:
                 behaviour(kind)
         return
-    ratios = {row: compare(row, args.seconds, args.rounds, others) for row in args.rows or known}
+    ratios = {row: 
+        row: compare(row, args.seconds, args.rounds, [] if row.startswith("actix-") else others)
+        for row in args.rows or known
+    }
     if args.chart:
         args.chart.write_text(draw(ratios))
 

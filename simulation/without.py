@@ -17,6 +17,7 @@ CORE = Path("crates/handstamp-core/src")
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "without"
 COPY = TARGET / "source"
 OF_RUST = {"honest": 10000, "robbed": 3500, "bound": 3000, "bound-robbed": 1050, "copied": 4000, "posing": 2100}
+OF_RUST |= {"hashed": 2000}
 OF_PHP = {"guard": 5000, "handler": 5000}
 PACKAGES = ["--workspace", "--exclude", "handstamp-bench"]
 SWITCH = """

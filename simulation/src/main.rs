@@ -7,7 +7,7 @@ use handstamp_simulation::{
     explore, history,
 };
 
-const USAGE: &str = "usage: simulate honest|robbed|bound|bound-robbed|copied|posing|batched|handler|guard COUNT [FIRST_SEED], or simulate explore";
+const USAGE: &str = "usage: simulate honest|robbed|bound|bound-robbed|copied|posing|hashed|batched|handler|guard COUNT [FIRST_SEED], or simulate explore";
 
 /// Shares the seeds out among the cores, and adds up what each share held.
 fn play<T: Default + Debug + Send, F: Debug + Send>(
@@ -69,6 +69,7 @@ fn run(arguments: &[&str]) -> Result<String, String> {
         "bound-robbed" => of_rust(history::bound_and_robbed),
         "copied" => of_rust(history::copied),
         "posing" => of_rust(history::posing),
+        "hashed" => of_rust(history::hashed),
         "batched" => of_rust(history::batched),
         "handler" => of_php(Protocol::Handler),
         "guard" => of_php(Protocol::Guard),

@@ -60,6 +60,12 @@ fn rare_crashes_accuse_nobody() {
 }
 
 #[test]
+fn no_login_outlives_its_password() {
+    let tally = history::check(history::hashed, 0..2000).unwrap();
+    assert!(tally.checked > 20_000, "too few are checked: {tally:?}");
+}
+
+#[test]
 fn thieves_who_pose_lose_access_within_the_bounds() {
     let tally = history::check(history::posing, 0..2100).unwrap();
     assert!(

@@ -105,7 +105,13 @@ async fn the_example_keeps_notes_and_refuses_another_origin() {
 async fn a_second_profile_is_signed_out_and_then_found_out_as_a_thief() {
     let place = Place::new(Backend::Memory);
     let user = Chromium::start().await;
-    let other = Chromium::start().await;
+    // With the same address and user agent, it would pass for her own browser after a crash.
+    let agent = "--user-agent=Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 Chrome/120.0.0.0 Safari/537.36";
+    let other = Chromium::with_flags(
+        std::sync::Arc::new(tempfile::tempdir().unwrap()),
+        &[agent.into()],
+    )
+    .await;
     let port = free_port();
     let (app, url) = notes(&place, port, "900");
     log_in(&user, &url, false).await;

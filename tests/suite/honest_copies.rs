@@ -239,7 +239,16 @@ async fn both_hold_for_a_server_of_this_front(front: Front) {
     let times = "GRACE=1 RENEW=3";
     let (server, old) = (
         probe(front, &place.url, times),
-        probe_from(last_released, front, &place.url, times),
+        probe_from(
+            last_released,
+            if front == Front::Php {
+                front
+            } else {
+                Front::Rust
+            },
+            &place.url,
+            times,
+        ),
     );
     let mut ann = Browser::at(server.port).firefox().logged_in("ann").await;
     let (mut passenger, mut restored) = (ann.passenger(), ann.clone());

@@ -4,7 +4,9 @@
 mod support;
 
 mod accounts;
+mod adapters;
 mod audit;
+mod auth_hash;
 mod binding;
 mod browser_crashes;
 mod busy_session;
@@ -41,6 +43,8 @@ mod refusals;
 mod remember;
 mod report;
 mod require_login;
+mod rust_apps;
+mod settings_files;
 mod shared_reads;
 mod special_logins;
 mod stalls;

@@ -50,7 +50,7 @@ async fn all_servers_add_up_and_the_lines_are_the_fronts_own(front: Front, place
         json!([{ "path": "/incr", "origin": "https://bank.example", "count": 20 }])
     );
     let (line, foreign) = match front {
-        Front::Rust => (r#".csrf(Csrf::new().exempt("/incr"))"#, "handstamp."),
+        Front::Rust | Front::Actix => (r#".csrf(Csrf::new().exempt("/incr"))"#, "handstamp."),
         Front::Php => (r#"handstamp.csrf_exempt="/incr""#, "::"),
     };
     assert_eq!(

@@ -169,6 +169,7 @@ pub fn honest(seed: u64) -> History {
         is_bound: false,
         is_batched: false,
         is_browsers: false,
+        hashes: None,
         thief: None,
         events,
     }
@@ -291,6 +292,7 @@ pub fn robbed(seed: u64) -> History {
         is_bound: false,
         is_batched: false,
         is_browsers: false,
+        hashes: None,
         thief: Some(thief),
         events: events.collect(),
     }
@@ -405,5 +407,14 @@ pub fn posing(seed: u64) -> History {
     History {
         is_browsers: true,
         ..history
+    }
+}
+
+/// A history of an app that checks auth hashes, after which every password changes.
+pub fn hashed(seed: u64) -> History {
+    let kinds = [honest, robbed, bound, copied, batched];
+    History {
+        hashes: Some(seed.is_multiple_of(2)),
+        ..kinds[seed as usize % kinds.len()](seed)
     }
 }

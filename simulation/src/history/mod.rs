@@ -12,7 +12,7 @@ mod thief;
 
 use std::{collections::BTreeMap, fmt, ops::Range};
 
-pub use generate::{batched, bound, bound_and_robbed, copied, honest, posing, robbed};
+pub use generate::{batched, bound, bound_and_robbed, copied, hashed, honest, posing, robbed};
 pub use owner::Excuse;
 pub use script::{History, Thief};
 
@@ -79,13 +79,14 @@ impl fmt::Debug for Failure {
             is_bound,
             is_batched,
             is_browsers,
+            hashes,
             thief,
             events,
         } = &self.history;
         writeln!(f, "seed {seed}: {}", self.fault)?;
         writeln!(
             f,
-            "idle limit {idle} ms, session cookie on disk: {keeps_id}, bound: {is_bound}, batched: {is_batched}, a browser login: {is_browsers}, thief: {thief:?}"
+            "idle limit {idle} ms, session cookie on disk: {keeps_id}, bound: {is_bound}, batched: {is_batched}, a browser login: {is_browsers}, hashes: {hashes:?}, thief: {thief:?}"
         )?;
         let mut now = 0;
         events.iter().try_for_each(|(pause, event)| {

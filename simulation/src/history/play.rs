@@ -116,16 +116,20 @@ async fn run(history: &History) -> Result<Tally, String> {
         time.pass(60_000).await;
     }
     let phone = world.site.serve(&phone, Op::Read, 0, Body::Small).await;
+    let alarms = world.site.alarms();
+    if let Some(are_given) = history.hashes {
+        world.change_password(are_given).await?;
+    }
     let state = world.state.borrow();
     let is_phone_in = phone.found.is_some_and(|found| found.user.is_some());
-    if world.is_honest && world.site.alarms() > 0 {
+    if world.is_honest && alarms > 0 {
         return Err("an honest user was accused".into());
     } else if let Some(fault) = &state.fault {
         return Err(fault.clone());
     } else if world.is_honest && !is_phone_in && !state.has_ended_others {
         return Err("another device was logged out".into());
     }
-    let is_caught = state.loot.was_in && world.site.alarms() > 0;
+    let is_caught = state.loot.was_in && alarms > 0;
     Ok(Tally {
         histories: 1,
         requests: state.requests,
@@ -223,6 +227,44 @@ impl World {
         }
         state.jars = vec![(now, jar)];
         state.closings.push(now);
+    }
+
+    /// No cookie from before opens the account afterwards. A login that was given no hash must have been shown one.
+    async fn change_password(&self, are_given: bool) -> Result<(), String> {
+        let mut jar = self.state.borrow().jar();
+        let reply = self.site.serve(&jar, Op::Read, 0, Body::Small).await;
+        jar.take(&reply);
+        self.site
+            .password
+            .store(1, std::sync::atomic::Ordering::Relaxed);
+        let is_shown = reply.found.is_some_and(|found| found.user.is_some());
+        let mut jars = Vec::from_iter((is_shown || are_given).then_some(jar));
+        jars.extend(
+            self.state
+                .borrow()
+                .jars
+                .iter()
+                .filter(|_| are_given)
+                .map(|(_, jar)| jar.clone()),
+        );
+        // The key may be another login's, which has been shown nothing.
+        let key_alone = |jar: &Jar| {
+            are_given.then(|| Jar {
+                id: None,
+                ..jar.clone()
+            })
+        };
+        for jar in jars
+            .into_iter()
+            .flat_map(|jar| [key_alone(&jar), Some(jar)])
+            .flatten()
+        {
+            let reply = self.site.serve(&jar, Op::Read, 0, Body::Small).await;
+            if reply.found.is_some_and(|found| found.user.is_some()) {
+                return Err("a login has outlived its password".into());
+            }
+        }
+        Ok(())
     }
 
     fn go_back(&self, age: u64) {

@@ -20,6 +20,8 @@ pub struct History {
     pub(super) is_batched: bool,
     /// Whether the browser sends Fetch Metadata, and the site knows each client's address.
     pub(super) is_browsers: bool,
+    /// Whether the app checks auth hashes, and then whether its logins are given one.
+    pub(super) hashes: Option<bool>,
     pub(super) thief: Option<Thief>,
     /// Each with the pause before it.
     pub(super) events: Vec<(u64, Event)>,

@@ -81,6 +81,9 @@ pub(super) struct Site {
     pub(super) store: Arc<SlowStore>,
     alarms: Arc<AtomicU64>,
     is_browsers: bool,
+    hashes: Option<bool>,
+    /// The auth hash of every user.
+    pub(super) password: AtomicU64,
     requests: AtomicU64,
 }
 
@@ -126,6 +129,8 @@ impl Site {
             alarms,
             requests: 0.into(),
             is_browsers: history.is_browsers,
+            hashes: history.hashes,
+            password: 0.into(),
         }
     }
 
@@ -210,8 +215,12 @@ impl Site {
         number: u64,
         reply: &mut Reply,
     ) -> Result<(), Error> {
+        let password = self.password.load(Relaxed).to_be_bytes();
         if matches!(op, Op::Read | Op::Renew | Op::LogOut | Op::EndOthers) {
-            let session = visit.session().await?;
+            let mut session = visit.session().await?;
+            if self.hashes.is_some() {
+                session.check_auth_hash(password).await?;
+            }
             reply.found = Some(found(&session));
             self.time.pass(hold).await;
             match op {
@@ -226,7 +235,14 @@ impl Site {
         reply.found = Some(found(&session));
         self.time.pass(hold).await;
         match op {
-            Op::LogIn(user, key) | Op::LogInFromAfar(user, key) => log_in(&mut session, user, key),
+            Op::LogIn(user, key) | Op::LogInFromAfar(user, key) => {
+                log_in(&mut session, user, key)?;
+                if self.hashes == Some(true) {
+                    session.login_with_hash(user, password)
+                } else {
+                    Ok(())
+                }
+            }
             Op::Replace => session.replace(),
             Op::Regenerate => session.regenerate(Replace::Regenerate),
             Op::Remember if session.user().is_none() => Ok(()),

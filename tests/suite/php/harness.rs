@@ -69,7 +69,7 @@ impl Checked {
 }
 
 impl Process {
-    pub(super) async fn logs(&self, words: &str) {
+    pub(crate) async fn logs(&self, words: &str) {
         let what = format!("the log says {words:?}");
         eventually(&what, async || self.log().contains(words)).await;
     }

@@ -47,12 +47,12 @@ macro_rules! on_every_store {
     };
 }
 
-/// Runs each of these `async fn(Front, Place)` on both fronts, and each store that processes can share.
+/// Runs each of these `async fn(Front, Place)` on each front, and each store that processes can share.
 macro_rules! on_each_front_and_store {
     ($($test:ident),*) => {
         $(mod $test {
             on_each_front_and_store!(@ $test: rust_sqlite Rust Sqlite, rust_redis Rust Redis, rust_postgres Rust Postgres,
-                php_sqlite Php Sqlite, php_redis Php Redis, php_postgres Php Postgres);
+                actix_redis Actix Redis, php_sqlite Php Sqlite, php_redis Php Redis, php_postgres Php Postgres);
         })*
     };
     (@ $test:ident: $($name:ident $front:ident $backend:ident),*) => {
@@ -63,11 +63,11 @@ macro_rules! on_each_front_and_store {
     };
 }
 
-/// Runs each of these `async fn(Front)` on both fronts.
+/// Runs each of these `async fn(Front)` on each front.
 macro_rules! on_each_front {
     ($($test:ident),*) => {
         $(mod $test {
-            on_each_front!(@ $test: rust Rust, php Php);
+            on_each_front!(@ $test: rust Rust, actix Actix, php Php);
         })*
     };
     (@ $test:ident: $($name:ident $front:ident),*) => {

@@ -10,6 +10,7 @@ use super::{Process, built, extension, free_port, repository};
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Front {
     Rust,
+    Actix,
     Php,
 }
 
@@ -57,6 +58,7 @@ pub(crate) fn probe_from(
             ))
             .env("WORKERS", "6");
     }
+    command.args((front == Front::Actix).then_some("actix"));
     let port = free_port();
     command
         .env("PORT", port.to_string())
