@@ -31,3 +31,7 @@ mod architecture {}
 #[cfg(doctest)]
 #[doc = include_str!("../docs/live-site.md")]
 mod live_site {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/actix-web.md")]
+mod actix_web {}
