@@ -152,7 +152,7 @@ def main() -> None:
             else:
                 behaviour(kind)
         return
-    ratios = {row: 
+    ratios = {
         row: compare(row, args.seconds, args.rounds, [] if row.startswith("actix-") else others)
         for row in args.rows or known
     }

@@ -63,7 +63,7 @@ impl SessionMut {
     }
 
     /// Like [`login`](Self::login), but for a user who has given no credentials: an admin impersonates her, or
-    /// her session is migrated from another library. It never passes [`Session::require_recent_login`], and
+    /// her session is migrated from another library. It never passes [`require_recent_login`](crate::Session::require_recent_login), and
     /// does not count against the cap on her logins.
     ///
     /// If the session already had a user, its timeouts and its absolute deadline are kept. To give this
