@@ -272,3 +272,20 @@ async fn both_hold_for_a_server_of_this_front(front: Front) {
     assert!(handstamp_ok(&place.url, "incidents list").contains("ann"));
     assert!(!handstamp_ok(&place.url, "stats --json").contains("\"unreadable\": 1"));
 }
+
+#[tokio::test]
+async fn an_owner_whom_a_thief_has_left_behind_has_not_gone_back() {
+    let config = Config::new().grace(secs(2)).renew_every(secs(6));
+    let story = Story::with(Backend::Memory, config).await;
+    let from = |agent| story.browser().firefox().with("user-agent", agent);
+    let mut ann = from("hers").logged_in("ann").await;
+    let mut thief = from("his");
+    thief.jar.clone_from(&ann.jar);
+    // All of this is over before any activity is due to be recorded.
+    for _ in 0..12 {
+        story.pass(1);
+        assert_eq!(thief.me().await, "ann");
+    }
+    assert_eq!(ann.me().await, "-");
+    assert!(story.events().contains(&"theft"));
+}

@@ -106,7 +106,7 @@ impl Settings {
     }
 
     /// Whether the browser may still have our cookies from before `session.cookie_domain` was set.
-    pub(crate) fn may_have_host_cookies(&self) -> bool {
+    pub fn may_have_host_cookies(&self) -> bool {
         self.front == Front::Php && self.cookie.domain().is_some()
     }
 

@@ -98,6 +98,9 @@ fn headers_decide_under_each_policy() {
             ("DELETE /", ""),
             ("GET /", " | upgrade: h2c, WebSocket"),
         ] {
+            // No other site can make a browser send these without `Origin`.
+            let is_vouched = line != "POST /" && lines.starts_with("cookie");
+            let by_origin = if is_vouched { PASS } else { by_origin };
             let lines = format!("{lines}{upgrade}");
             assert_eq!(outcome(&csrf, line, &lines), by_origin, "{line} {lines}");
             assert_eq!(outcome(&strict, line, &lines), by_token, "{line} {lines}");

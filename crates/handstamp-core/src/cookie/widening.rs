@@ -4,7 +4,6 @@ use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 
 use super::{CookieOptions, SameSite, options::has_prefix};
-use crate::settings::Settings;
 
 /// Where an app's cookie goes beyond what ours is configured for. The order of fields is the stored format.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -81,7 +80,7 @@ impl Widening {
 pub fn expire_narrower(
     configured: &CookieOptions,
     sent: &CookieOptions,
-    settings: &Settings,
+    may_have_host_cookie: bool,
 ) -> Vec<HeaderValue> {
     let place = |it: &CookieOptions| {
         (
@@ -92,7 +91,7 @@ pub fn expire_narrower(
     };
     let mut narrower =
         Vec::from_iter((place(configured) != place(sent)).then(|| configured.clone()));
-    if settings.may_have_host_cookies() {
+    if may_have_host_cookie {
         let host_only = configured.moved(None, configured.path());
         let name = configured.name();
         narrower.push(

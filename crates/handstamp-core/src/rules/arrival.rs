@@ -47,6 +47,12 @@ fn move_on(
         session.ids.after_with_pin(id.serial(), at)
     };
     noted.delivery = delivery(session, at);
+    // Whoever moves the ID on is its last user, or an owner who is left behind would seem to have gone back in time.
+    if (noted.ids, noted.delivery) != (session.ids, session.delivery)
+        && id.serial().generation >= session.ids.current
+    {
+        noted.client = facts.caller.client.clone();
+    }
     if late::successor(facts)? == Some(id) {
         binding::offer_late(noted.tie.as_deref_mut(), at.now);
         steps.extend(late::hand_over(id));

@@ -152,7 +152,9 @@ impl Visit {
             }
         }
         if is_due && came > 0 && settings.app.is_some() {
-            for expired in cookie::expire_narrower(configured, options, settings) {
+            for expired in
+                cookie::expire_narrower(configured, options, settings.may_have_host_cookies())
+            {
                 headers.append(header::SET_COOKIE, expired);
             }
         }
