@@ -1,21 +1,31 @@
-//! Runs the rules against an in-memory map. Each intent runs to its end without interleaving with others.
+//! Runs the real manager against a map. Each intent runs to its end without interleaving with others.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, mem, sync::Arc, time::SystemTime};
 
+use futures_util::FutureExt;
+use handstamp::{Manager, testing::ManualClock};
 use handstamp_core::{
     carry::Presented,
     id::{Handle, Id, Secret, Seed},
     life::{Authentication, Identity},
-    login::list_of,
     plan::{
-        Caller, Change, Consent, Cookies, Entry, Facts, Held, Intent, Need, Outgoing, Randomness,
-        Remember, Renew, Replace, Reply, Save, Step, Then, User,
+        Caller, Change, Consent, Cookies, Facts, Held, Intent, Outgoing, Randomness, Remember,
+        Renew, Replace, Reply, Save, User,
     },
     record::Record,
-    rules,
     settings::Settings,
     time::Millis,
 };
+
+use crate::map_store::MapStore;
+
+thread_local! {
+    static STAGE: (Manager, Arc<MapStore>) = {
+        let store = Arc::<MapStore>::default();
+        let builder = Manager::builder().store(store.clone()).clock(ManualClock::at(SystemTime::UNIX_EPOCH));
+        (builder.one_request_at_a_time().open().now_or_never().unwrap().unwrap(), store)
+    };
+}
 
 /// Every record's head.
 pub type Store = BTreeMap<Handle, Record>;
@@ -69,7 +79,9 @@ pub struct Outcome {
 /// One request.
 pub struct Engine<'a> {
     store: &'a mut Store,
-    facts: Facts,
+    settings: Arc<Settings>,
+    jar: Jar,
+    times: (Millis, Millis),
     /// What the rules get when they ask for random bytes.
     pub random: Randomness,
     /// What it has so far.
@@ -129,9 +141,6 @@ impl<'a> Engine<'a> {
         arrived: Millis,
         now: Millis,
     ) -> Self {
-        let mut facts = Facts::new(settings.clone(), jar.caller(), arrived);
-        facts.now = now;
-        facts.consent = Some(Consent::Given);
         let random = Randomness {
             session: secret(),
             key: seed(0),
@@ -139,7 +148,9 @@ impl<'a> Engine<'a> {
         };
         Self {
             store,
-            facts,
+            settings: settings.clone(),
+            jar: jar.clone(),
+            times: (arrived, now),
             random,
             outcome: Outcome::default(),
             raised_alarm: false,
@@ -174,84 +185,29 @@ impl<'a> Engine<'a> {
     }
 
     /// Decides an intent, and carries it out.
-    pub fn run(&mut self, mut intent: Intent) {
-        loop {
-            self.facts.forget_lists();
-            let plan = loop {
-                match rules::decide(&intent, &self.facts) {
-                    Ok(plan) => break plan,
-                    Err(need) => self.supply(need),
-                }
-            };
-            plan.steps.into_iter().for_each(|step| self.take(step));
-            match plan.then {
-                Then::Next(next) => intent = next,
-                Then::Done | Then::Refuse(_) => return,
-            }
-        }
-    }
-
-    fn supply(&mut self, need: Need) {
-        match need {
-            Need::Record(handle) => {
-                let entry = |record: &Record| Entry {
-                    revision: 0,
-                    record: Ok(record.clone()),
-                    data: Default::default(),
-                };
-                self.facts.learn(handle, self.store.get(&handle).map(entry));
-            }
-            Need::Lock(handle) | Need::Gate(handle) => self.facts.locked.push(handle),
-            Need::List(owner) => {
-                let listed = self
-                    .store
-                    .iter()
-                    .filter(|(_, record)| record.user().map(list_of) == Some(owner));
-                self.facts.learn_list(
-                    owner,
-                    listed
-                        .map(|(handle, record)| (*handle, record.clone()))
-                        .collect(),
-                );
-            }
-            Need::Randomness => self.facts.randomness = Some(Box::new(self.random.clone())),
-            Need::Consent(_) => unreachable!("it is given from the start"),
-        }
-    }
-
-    fn take(&mut self, step: Step) {
-        match step {
-            Step::Overwrite(..) => unreachable!("no write is overtaken here"),
-            Step::Create(handle, record, _) => {
-                self.has_created = true;
-                self.store.entry(handle).or_insert(record);
-                self.facts.forget(handle);
-            }
-            Step::Update(update) => {
-                self.store.insert(update.handle, update.record);
-                self.facts.forget(update.handle);
-            }
-            Step::Delete(handle) => {
-                self.store.remove(&handle);
-                self.facts.forget(handle);
-            }
-            Step::Together(steps) => steps.into_iter().for_each(|step| self.take(step)),
-            Step::Run(intent) | Step::Try(intent) => self.run(intent),
-            Step::EndEach(handles, fate) => {
-                (handles.into_iter()).for_each(|handle| self.run(Intent::End(handle, fate)))
-            }
-            Step::SaveIncident(..) => self.raised_alarm = true,
-            Step::Hold(held) => self.outcome.held = Some(held),
-            Step::HoldNothing(_) => self.outcome.held = None,
-            Step::SendId(outgoing) => self.outcome.cookies.id = outgoing,
-            Step::SendKey(outgoing) => self.outcome.cookies.key = outgoing,
-            // The small worlds have no rule that reads a pointer.
-            Step::Point(_)
-            | Step::Leave(_)
-            | Step::OfferBinding
-            | Step::Tell(_)
-            | Step::CountSession
-            | Step::CountKey => {}
-        }
+    pub fn run(&mut self, intent: Intent) {
+        let mut facts = Facts::new(self.settings.clone(), self.jar.caller(), self.times.0);
+        (facts.now, facts.consent) = (self.times.1, Some(Consent::Given));
+        facts.randomness = Some(Box::new(self.random.clone()));
+        let (done, map) = STAGE.with(|(manager, store)| {
+            store.map().records = mem::take(self.store);
+            let done = manager.rehearse(facts, intent).now_or_never();
+            (done, mem::take(&mut *store.map()))
+        });
+        *self.store = map.records;
+        self.raised_alarm |= map.has_incident;
+        self.has_created |= map.has_created;
+        let (held, [id, key]) = done.expect("the store never waits").unwrap();
+        let Outcome {
+            held: before,
+            cookies,
+        } = mem::take(&mut self.outcome);
+        self.outcome = Outcome {
+            held: held.unwrap_or(before),
+            cookies: Cookies {
+                id: id.unwrap_or(cookies.id),
+                key: key.unwrap_or(cookies.key),
+            },
+        };
     }
 }

@@ -9,4 +9,5 @@ mod device;
 pub mod engine;
 pub mod explore;
 pub mod history;
+mod map_store;
 mod store;

@@ -4,6 +4,7 @@
 mod support;
 
 mod accounts;
+mod actix;
 mod adapters;
 mod audit;
 mod auth_hash;

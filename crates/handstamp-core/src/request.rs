@@ -1,13 +1,73 @@
 //! The facts about a request that the rules need, kept after the request has gone to its handler.
 
-use std::net::IpAddr;
+use std::{ffi::CStr, net::IpAddr};
 
-use http::{HeaderMap, HeaderValue, Method, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header};
 
 use crate::{
     carriers::InHeaders, cookie, csrf::Target, header::members, life::Client, settings::Settings,
     site::Forwarded,
 };
+
+macro_rules! known_headers {
+    ($($(#[$doc:meta])* $list:ident: $($variant:ident $name:literal $variable:literal),*;)*) => {
+        /// A request header that a rule reads.
+        #[derive(Clone, Copy)]
+        #[allow(missing_docs)]
+        pub enum Known { $($($variant,)*)* }
+
+        impl Known {
+            /// Its name.
+            pub const fn name(self) -> &'static str {
+                match self { $($(Self::$variant => $name,)*)* }
+            }
+
+            fn of(name: &str) -> Option<Self> {
+                match name { $($($name => Some(Self::$variant),)*)* _ => None }
+            }
+        }
+
+        $($(#[$doc])*
+        pub static $list: [(&CStr, HeaderName); [$($name),*].len()] =
+            [$(($variable, HeaderName::from_static($name))),*];)*
+    };
+}
+
+known_headers! {
+    /// The headers that rules read, each with its CGI variable.
+    HEADERS:
+        ContentType "content-type" c"CONTENT_TYPE",
+        ContentLength "content-length" c"CONTENT_LENGTH",
+        Cookie "cookie" c"HTTP_COOKIE",
+        Host "host" c"HTTP_HOST",
+        Origin "origin" c"HTTP_ORIGIN",
+        Referer "referer" c"HTTP_REFERER",
+        UserAgent "user-agent" c"HTTP_USER_AGENT",
+        Accept "accept" c"HTTP_ACCEPT",
+        Upgrade "upgrade" c"HTTP_UPGRADE",
+        AsksForHttps "upgrade-insecure-requests" c"HTTP_UPGRADE_INSECURE_REQUESTS",
+        FetchSite "sec-fetch-site" c"HTTP_SEC_FETCH_SITE",
+        FetchDest "sec-fetch-dest" c"HTTP_SEC_FETCH_DEST",
+        FetchMode "sec-fetch-mode" c"HTTP_SEC_FETCH_MODE",
+        RequestedWith "x-requested-with" c"HTTP_X_REQUESTED_WITH",
+        CsrfToken "x-csrf-token" c"HTTP_X_CSRF_TOKEN",
+        ForwardedFor "x-forwarded-for" c"HTTP_X_FORWARDED_FOR",
+        ForwardedHost "x-forwarded-host" c"HTTP_X_FORWARDED_HOST",
+        ForwardedProto "x-forwarded-proto" c"HTTP_X_FORWARDED_PROTO";
+    /// The same for device binding.
+    BINDING_HEADERS:
+        RefreshSkipped "secure-session-skipped" c"HTTP_SECURE_SESSION_SKIPPED",
+        DeviceToken "secure-session-response" c"HTTP_SECURE_SESSION_RESPONSE",
+        BindingId "sec-secure-session-id" c"HTTP_SEC_SECURE_SESSION_ID";
+}
+
+/// The value of `Sec-Fetch-Mode`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum FetchMode {
+    Navigate,
+    Cors,
+    Other,
+}
 
 /// The value of `Sec-Fetch-Site`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,9 +109,11 @@ pub struct Request {
     pub(crate) had_refresh_outage: bool,
     pub(crate) websocket: bool,
     pub(crate) asks_for_https: bool,
-    has_fetch_mode: bool,
-    /// Whether a page of another origin could have sent it only after a preflight.
+    pub(crate) fetch_mode: Option<FetchMode>,
+    /// Whether a page of another origin could have sent its method or its type only after a preflight.
     pub(crate) needs_preflight: bool,
+    /// The same for its `X-Requested-With`.
+    pub(crate) is_xhr: bool,
     /// Whether its front has found a second value, outside the query, for a parameter that a route names.
     pub has_rival_parameter: bool,
     /// Whether a `__Host-` cookie stands in for the `__Secure-` one of the same name.
@@ -108,35 +170,42 @@ impl Request {
             had_refresh_outage: false,
             websocket: false,
             asks_for_https: false,
-            has_fetch_mode: false,
+            fetch_mode: None,
             needs_preflight: !matches!(*method, Method::GET | Method::HEAD | Method::POST),
+            is_xhr: false,
             has_rival_parameter: false,
             reads_host_cookies: settings.may_have_host_cookies() && settings.cookie.path() == "/",
         };
         for (name, value) in headers {
             let bytes = value.as_bytes();
-            match name.as_str() {
-                own if !bytes.is_empty() && own.eq_ignore_ascii_case(&settings.csrf.name) => {
+            if !bytes.is_empty() && name.as_str().eq_ignore_ascii_case(&settings.csrf.name) {
+                request.token = Some(value.clone());
+                continue;
+            }
+            let Some(known) = Known::of(name.as_str()) else {
+                continue;
+            };
+            match known {
+                Known::CsrfToken if !bytes.is_empty() && request.token.is_none() => {
                     request.token = Some(value.clone())
                 }
-                "x-csrf-token" if !bytes.is_empty() && request.token.is_none() => {
-                    request.token = Some(value.clone())
+                Known::Cookie if request.cookie.is_some() => {
+                    request.more_cookies.push(value.clone())
                 }
-                "cookie" if request.cookie.is_some() => request.more_cookies.push(value.clone()),
-                "cookie" => request.cookie = Some(value.clone()),
-                "host" => request.host = Some(value.clone()),
+                Known::Cookie => request.cookie = Some(value.clone()),
+                Known::Host => request.host = Some(value.clone()),
                 // No browser sends two; a value that is nobody's origin gets both refused.
-                "origin" if request.origin.is_some() => {
+                Known::Origin if request.origin.is_some() => {
                     request.origin = Some(HeaderValue::from_static("ambiguous"));
                 }
-                "origin" => request.origin = Some(value.clone()),
-                "content-length" => {
+                Known::Origin => request.origin = Some(value.clone()),
+                Known::ContentLength => {
                     request.body_length = value.to_str().ok().and_then(|text| text.parse().ok());
                 }
-                "accept" => request.accept = Some(value.clone()),
-                "referer" => request.referer = Some(value.clone()),
-                "user-agent" => request.agent = Some(value.clone()),
-                "sec-fetch-site" => {
+                Known::Accept => request.accept = Some(value.clone()),
+                Known::Referer => request.referer = Some(value.clone()),
+                Known::UserAgent => request.agent = Some(value.clone()),
+                Known::FetchSite => {
                     request.is_from_our_page =
                         request.fetch_site.is_none() && bytes == b"same-origin";
                     request.fetch_site = Some(match (request.fetch_site, bytes) {
@@ -145,22 +214,28 @@ impl Request {
                         _ => FetchSite::Other,
                     });
                 }
-                "sec-fetch-mode" => request.has_fetch_mode = true,
-                "content-type" => request.needs_preflight |= needs_preflight(headers),
-                // Android's WebView sends it with an app's name in every request.
-                "x-requested-with" => {
-                    request.needs_preflight |= bytes.eq_ignore_ascii_case(b"XMLHttpRequest")
+                Known::FetchMode => {
+                    request.fetch_mode = Some(match bytes {
+                        b"navigate" => FetchMode::Navigate,
+                        b"cors" => FetchMode::Cors,
+                        _ => FetchMode::Other,
+                    })
                 }
-                "sec-fetch-dest" => {
+                Known::ContentType => request.needs_preflight |= needs_preflight(headers),
+                // Android's WebView sends it with an app's name in every request.
+                Known::RequestedWith => {
+                    request.is_xhr |= bytes.eq_ignore_ascii_case(b"XMLHttpRequest")
+                }
+                Known::FetchDest => {
                     request.has_fetch_dest = true;
                     request.subresource = bytes != b"document";
                 }
                 // A spent quota lasts for minutes, and a 503 would keep the user from the login page.
-                "secure-session-skipped" => {
+                Known::RefreshSkipped => {
                     request.had_refresh_outage = !bytes.starts_with(b"quota_exceeded")
                 }
-                "upgrade-insecure-requests" => request.asks_for_https = true,
-                "upgrade" => {
+                Known::AsksForHttps => request.asks_for_https = true,
+                Known::Upgrade => {
                     let mut protocols = members(headers.get_all(header::UPGRADE));
                     request.websocket = protocols.any(|p| p.eq_ignore_ascii_case(b"websocket"));
                 }
@@ -184,7 +259,7 @@ impl Request {
 
     /// Whether a browser has sent it, with the Fetch Metadata that it will send from now on.
     pub fn is_from_browser(&self) -> bool {
-        self.fetch_site.is_some() && self.has_fetch_mode
+        self.fetch_site.is_some() && self.fetch_mode.is_some()
     }
 
     /// Whether it has neither header, one of which such a browser always sends.

@@ -1,4 +1,4 @@
-//! Handstamp as a PHP extension: a save handler that translates between PHP and the request pipeline.
+//! Handstamp as a PHP extension: a save handler that translates between PHP and the door.
 //!
 //! PHP's own session ID is only a name, kept inside the session, so that it can stay the same. A second
 //! cookie carries Handstamp's ID, and chooses the session.

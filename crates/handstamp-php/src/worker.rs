@@ -1,6 +1,6 @@
 //! What a worker keeps between requests: its runtime, its open stores, and a thread that looks after them.
 
-use handstamp::pipeline::rarely;
+use handstamp::door::rarely;
 use handstamp_core::rules::app_id::state::Protocol;
 use std::{
     cell::RefCell,

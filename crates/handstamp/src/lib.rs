@@ -24,12 +24,13 @@
 //! - [`Session`] reads a session without locking it. [`SessionMut`] holds its lock, and can change it.
 //! - [`RequireLogin`] guards a group of routes, and [`User`] extracts who is logged in.
 //! - [`Config`] holds every setting, and [`Manager::builder`] takes it, with the store and the hooks.
-//! - [`Manager`] acts on any user's sessions, and [`Visit`] is all that another framework needs.
+//! - [`Manager`] acts on any user's sessions, and the module `door` is all that another framework needs.
 //!
 //! | Cargo feature | gives | default |
 //! | --- | --- | --- |
 //! | `axum` | the tower layer and the extractors | yes |
 //! | `actix` | the middleware and the extractors for actix-web 4 | no |
+//! | `door` | what an adapter for another framework is built on | with either |
 //! | `sqlite` | `sqlite:` stores | yes |
 //! | `device-names` | names such as "Firefox on Linux" | yes |
 //! | `redis` | Redis and Valkey stores | no |
@@ -44,20 +45,18 @@ mod audit;
 mod background;
 mod by_handle;
 mod clock;
-#[cfg(feature = "_door")]
-mod door;
+#[cfg(feature = "door")]
+pub mod door;
 mod error;
 mod event;
+#[cfg(feature = "_extractors")]
+mod extractors;
+#[cfg(feature = "_extractors")]
+mod guard;
 mod info;
 #[cfg(feature = "axum")]
 mod layer;
 mod manager;
-#[cfg(feature = "internal")]
-#[doc(hidden)]
-pub mod pipeline;
-#[cfg(all(feature = "_door", not(feature = "internal")))]
-#[allow(unreachable_pub, reason = "it is public with the feature `internal`")]
-mod pipeline;
 mod random;
 mod rare;
 mod refusal;
@@ -68,10 +67,10 @@ pub mod testing;
 mod visit;
 
 pub use audit::{AuditAction, AuditEntry};
-#[cfg(feature = "_door")]
-pub use door::extractors::{Next, Passive, RecentLogin, User};
 pub use error::Error;
 pub use event::Event;
+#[cfg(feature = "_extractors")]
+pub use extractors::{Next, Passive, RecentLogin, User};
 #[cfg(feature = "device-binding")]
 pub use handstamp_core::binding::DeviceBinding;
 pub use handstamp_core::{

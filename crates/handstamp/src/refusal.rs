@@ -159,11 +159,11 @@ impl Error {
     }
 }
 
-#[cfg(feature = "_door")]
+#[cfg(feature = "door")]
 impl crate::Visit {
     /// Logs and counts the error that this request's reply was made from.
     pub(crate) fn note_refusal(&self, error: &Error, reply: &mut HeaderMap) {
-        error.log(Some(self.path()), Front::Rust);
+        error.log(Some(self.path()), self.settings().front);
         self.count_failure(error);
         let settings = self.settings();
         let takes_bearer = (settings.carriers.header.as_ref()).is_some_and(|names| {

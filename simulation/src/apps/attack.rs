@@ -1,7 +1,7 @@
 //! What attackers do in a history.
 
 use futures_util::future::join_all;
-use handstamp::pipeline::Exchange;
+use handstamp::door::Arrival;
 use handstamp_core::rules::app_id::state::Protocol;
 
 use super::{
@@ -122,13 +122,13 @@ impl World {
             return Ok(());
         };
         let (head, ()) = http::Request::new(()).into_parts();
-        let exchange = Exchange::begin(
+        let arrival = Arrival::new(
             &self.site.managers[app],
             (&head.method, &head.uri, &head.headers),
             None,
             None,
         );
-        let passes = exchange.passes_unguarded(id).await.unwrap();
+        let passes = arrival.passes_unguarded(id).await.unwrap();
         let data = self.site.kept.borrow().get(id).cloned().unwrap_or_default();
         self.count("8: ended IDs that were tried where the guard stands aside");
         require(

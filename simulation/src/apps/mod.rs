@@ -1,6 +1,6 @@
 //! Random histories of two PHP apps on one store, with our handler or under the guard.
 //!
-//! The apps run on the pipeline that the extension uses, and only PHP itself is a model. A history is a series of rounds.
+//! The apps run on the door that the extension uses, and only PHP itself is a model. A history is a series of rounds.
 //! In each, one browser does something while its other tabs, some attackers and an operator act at the same time.
 //!
 //! | File | Job |

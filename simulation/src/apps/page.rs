@@ -2,7 +2,7 @@
 
 use handstamp::{
     Error,
-    pipeline::{Exchange, Form},
+    door::{Arrival, Form},
 };
 use handstamp_core::{
     plan::{Remember, Tombstone},
@@ -135,16 +135,27 @@ impl Site {
         } else {
             &self.managers[app]
         };
-        let exchange = Exchange::begin(
+        let arrival = Arrival::new(
             manager,
             (&head.method, &head.uri, &head.headers),
             None,
             None,
         );
-        let mut script = Script::new(self, app, jar, exchange.clone());
         let mut reply = Reply::default();
+        let mut script = match arrival.admit_with(Form::default()).await {
+            Ok(admitted) => Script::new(self, app, jar, admitted),
+            Err((exit, error)) => {
+                let mut headers = HeaderMap::new();
+                exit.refuse(false).await.finish(&mut headers);
+                reply.take_headers(&headers);
+                return Reply {
+                    status: error.status().as_u16(),
+                    left: self.departure(),
+                    ..reply
+                };
+            }
+        };
         let result = async {
-            exchange.admit(Form::default()).await?;
             self.run(&mut script, (jar, page, number), &mut reply)
                 .await?;
             script.commit().await?;

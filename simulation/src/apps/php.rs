@@ -1,4 +1,4 @@
-//! A model of PHP's session functions, and of the extension's C that stands between them and the pipeline.
+//! A model of PHP's session functions, and of the extension's C that stands between them and the door.
 
 use std::{
     cell::RefCell,
@@ -7,8 +7,8 @@ use std::{
 
 use handstamp::{
     Error,
-    pipeline::{
-        self, Exchange,
+    door::{
+        Admitted, Exit, Saved,
         app_id::{AppSession, Host},
     },
     store::Bytes,
@@ -121,7 +121,7 @@ pub(super) struct Script<'a> {
 }
 
 impl<'a> Script<'a> {
-    pub(super) fn new(site: &'a Site, app: usize, jar: &Jar, exchange: Exchange) -> Self {
+    pub(super) fn new(site: &'a Site, app: usize, jar: &Jar, exchange: Admitted) -> Self {
         let sent = RefCell::default();
         Self {
             session: AppSession::new(Php { site, sent }, exchange),
@@ -289,7 +289,8 @@ impl<'a> Script<'a> {
         }
         self.session.before_reply(self.is_active).await?;
         self.session.exchange().visit().save().await?;
-        self.send_headers();
+        let saved = self.exit().refuse(false).await;
+        self.send_headers(saved);
         Ok(())
     }
 
@@ -298,18 +299,22 @@ impl<'a> Script<'a> {
         self.session.give_up().await;
         self.lock = None;
         if self.reply.is_none() {
-            pipeline::prepare_refusal(&[self.session.exchange().clone()]).await;
+            let saved = self.exit().refuse(false).await;
             let stored = &self.session.state().stored_id;
             self.session
                 .host()
                 .sent
                 .borrow_mut()
                 .take_if(|id| id != stored);
-            self.send_headers();
+            self.send_headers(saved);
         }
     }
 
-    fn send_headers(&mut self) {
+    fn exit(&self) -> Exit {
+        Exit::of_all([self.session.exchange()].into_iter(), None)
+    }
+
+    fn send_headers(&mut self, saved: Saved) {
         let (state, exchange) = (self.session.state(), self.session.exchange());
         let mut headers = HeaderMap::new();
         let is_held = || self.cookie.as_ref() == Some(&state.part.id);
@@ -326,7 +331,7 @@ impl<'a> Script<'a> {
                 format!("{}={id}", self.name).try_into().unwrap(),
             );
         }
-        exchange.visit().finish(&mut headers);
+        saved.finish(&mut headers);
         self.reply = Some((headers, self.site.departure()));
     }
 }

@@ -10,7 +10,7 @@ use std::{
 
 use handstamp::{
     Config, DeviceBinding, Error, Event, Handle, Manager, Session, SessionMut, Visit,
-    pipeline::HostedMut,
+    door::HostedMut,
 };
 use handstamp_core::{id::Id, plan::Replace};
 use http::{HeaderMap, header::SET_COOKIE};

@@ -5,5 +5,5 @@ mod stamped;
 #[cfg(feature = "device-binding")]
 pub mod token;
 
-pub use options::{BindingRules, DeviceBinding, REFRESH, REGISTER};
+pub use options::{BindingRules, DeviceBinding, REFRESH, REGISTER, local};
 pub use stamped::{Kind, Stamped};

@@ -99,7 +99,25 @@ fn checked(path: Option<String>) -> Result<Option<String>, ConfigError> {
     }
 }
 
+/// A path as a reference that stays on this origin.
+pub fn local(path: &str) -> String {
+    let start = if path.starts_with("//") || path.starts_with("/\\") {
+        "/."
+    } else {
+        ""
+    };
+    format!("{start}{path}")
+}
+
 impl BindingRules {
+    /// Where keys are registered. It is never taken from a request, whose path a proxy may have changed.
+    pub fn path_for_keys(&self, suggested: Option<&str>) -> String {
+        match self.registration_path.as_deref().or(suggested) {
+            Some(path) => path.into(),
+            None => format!("{}/_handstamp", self.cookie.path().trim_end_matches('/')),
+        }
+    }
+
     /// A browser fetches proofs only for the origin where it registered, so other hosts of a domain would get none.
     /// And it registers no key for a partitioned cookie.
     pub(crate) fn can_bind(&self) -> bool {

@@ -189,6 +189,8 @@ pub struct Facts {
     pub consent: Option<Consent>,
     /// The values with which the app has a restored session start.
     pub refill: crate::data::Data,
+    /// Whether other apps' records count too.
+    pub sees_every_app: bool,
     /// Random bytes.
     pub randomness: Option<Box<Randomness>>,
     /// Sorted by handle. `None` is a record that is known to be missing.
@@ -210,6 +212,7 @@ impl Facts {
             failed: BTreeSet::new(),
             consent: None,
             refill: Default::default(),
+            sees_every_app: false,
             randomness: None,
             records: Vec::new(),
             lists: Vec::new(),
@@ -275,7 +278,8 @@ impl Facts {
     }
 
     fn is_visible(&self, record: &Record) -> bool {
-        !(record.secret()).is_some_and(|secret| self.settings.is_foreign(secret))
+        self.sees_every_app
+            || !(record.secret()).is_some_and(|secret| self.settings.is_foreign(secret))
     }
 
     /// A record's head. Another app's counts as missing. So does one that cannot be read, so that damage does not

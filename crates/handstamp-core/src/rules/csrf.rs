@@ -53,7 +53,7 @@ pub fn check(settings: &Settings, request: &Request) -> Outcome {
             _ => return refuse(CsrfReason::ForeignOrigin),
         },
         // No other site can make a browser send either of these without `Origin`.
-        (None, None) if request.websocket || request.needs_preflight => true,
+        (None, None) if request.websocket || request.needs_preflight || request.is_xhr => true,
         // With neither header and no cookie that opens a session, it is a webhook or a script, and has no session to abuse.
         (None, None) => {
             let apps = (settings.app.as_ref()).and_then(|app| app.lone_cookie.as_deref());

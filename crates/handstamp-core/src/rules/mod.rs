@@ -13,7 +13,7 @@
 //! | `evidence.rs`, `went_back.rs`, `unclaimed_key.rs`, `theft.rs`, `incidents.rs` | who is accused, and what follows |
 //! | `assumed.rs`, `logins.rs`, `devices.rs`, `logout.rs`, `ending.rs`, `halt.rs`, `cap.rs` | what a login is, and what ends with it |
 //! | `auth_hash.rs` | what a change of password ends |
-//! | `binding.rs`, `refresh.rs` | when a login is bound to a device, and who gets a proof |
+//! | `binding.rs`, `refresh/` | when a login is bound to a device, and who gets a proof |
 //! | `retention.rs` | how long records stay, and which make way in a full store |
 //! | `csrf.rs`, `redirect.rs`, `next.rs` | which requests are forged, and where a redirect may lead |
 //! | `watch.rs` | what watch mode lets go on |

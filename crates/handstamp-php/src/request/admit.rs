@@ -1,10 +1,13 @@
 //! Finding the session that the present settings mean, and checking the request under them.
 
-use handstamp::pipeline::rarely;
+use handstamp::door::rarely;
 use handstamp_core::rules::app_id::state::Protocol;
 use std::rc::Rc;
 
-use handstamp::{CsrfStatus, TokenKind, pipeline::Exchange};
+use handstamp::{
+    CsrfStatus, TokenKind,
+    door::{Admitted, Arrival},
+};
 use handstamp_core::rules::redirect::Choices;
 
 use super::{
@@ -57,10 +60,10 @@ impl Request {
         Ok(setup)
     }
 
-    pub(super) fn exchange(&mut self, setup: &Setup) -> Exchange {
+    pub(super) fn arrive(&mut self, setup: &Setup) -> Arrival {
         self.incoming
             .get_or_insert_with(Incoming::read)
-            .exchange(setup)
+            .arrive(setup)
     }
 
     /// Makes the session of the present name and store the current one. Each is checked for CSRF
@@ -82,39 +85,38 @@ impl Request {
             .iter()
             .position(is_same)
             .unwrap_or(self.slots.len());
-        let exchange = self.seat(&setup);
-        let checked = self.slot().and_then(|slot| slot.checked.take());
-        if let Some(slot) = self.slot()
-            && checked
-                .as_ref()
-                .is_some_and(|(_, under)| under.csrf == setup.csrf)
-        {
-            slot.checked = checked;
+        let checked = self.slot().map(|slot| slot.checked.clone());
+        let is_checked = (checked.as_ref()).is_some_and(|(_, under)| under.csrf == setup.csrf);
+        // A session that is open keeps its own settings, and these only check.
+        let keeps_own = self
+            .slot()
+            .is_some_and(|slot| slot.is_open() || Rc::ptr_eq(slot.setup(), &setup));
+        if is_checked && keeps_own {
             return Ok(());
         }
+        let arrival = self.arrive(&setup);
+        if let Some(slot) = self.slot().filter(|_| !keeps_own) {
+            arrival.go_on_from(slot.session.exchange());
+        }
+        if facts::is_web() && (keeps_own || !self.output.is_held()) {
+            // A remember-me key must not be spent on a reply that cannot carry its successor.
+            arrival.passive();
+        }
+        let admitted = match is_checked || !facts::is_web() {
+            true => arrival.admit_unchecked(),
+            false => match arrival.admit_at_once() {
+                Ok(admitted) => admitted,
+                Err(arrival) => rarely(|| self.check(arrival, &setup, keeps_own)).await?,
+            },
+        };
         // PHP has freed `$_POST` by the time of a reply.
-        if exchange.settings().csrf.protects(TokenKind::Get) {
-            exchange.note_choices(Choices {
+        if !is_checked && admitted.settings().csrf.protects(TokenKind::Get) {
+            admitted.note_choices(Choices {
                 form: facts::posted_values(),
                 stored: Vec::new(),
             });
         }
-        let status = if !facts::is_web() {
-            CsrfStatus::Disabled
-        } else if let Some(status) = exchange.admit_at_once() {
-            status
-        } else {
-            let mut form = incoming::form(&exchange);
-            // The page has one field for all of its sessions, which is named as the first one says.
-            if exchange.token_field().is_some() && form.token.is_none() {
-                let mut earlier = self.slots[..self.current]
-                    .iter()
-                    .map(|slot| slot.setup().manager.settings());
-                form.token = earlier
-                    .find_map(|settings| incoming::form_field(&settings.csrf.name, settings));
-            }
-            rarely(|| exchange.admit(form)).await?
-        };
+        let status = admitted.csrf_status();
         if let CsrfStatus::Invalid(reason) = status
             && setup.csrf_level > 0
             && !setup.options.is_watching
@@ -123,32 +125,49 @@ impl Request {
             let message = format!("The request failed the CSRF check: {}", reason.as_str());
             self.effects.raise(setup.csrf_level, message);
         }
-        if let Some(slot) = self.slot() {
-            slot.checked = Some((status, setup));
+        let host = Php(setup.clone());
+        let Some(slot) = self.slot() else {
+            self.slots.push(Slot {
+                session: Session::new(host, admitted),
+                checked: (status, setup),
+                has_regenerated: false,
+            });
+            return Ok(());
+        };
+        if !keeps_own {
+            slot.session.go_on_under(host, admitted);
+        }
+        if !is_checked {
+            slot.checked = (status, setup);
         }
         Ok(())
     }
 
-    /// Puts the current session under these settings. One that is open keeps its own, and these only check.
-    fn seat(&mut self, setup: &Rc<Setup>) -> Exchange {
-        if let Some(slot) = self.slot().filter(|slot| Rc::ptr_eq(slot.setup(), setup)) {
-            return slot.session.exchange().clone();
+    /// The check that may need the request's form, and its session.
+    async fn check(
+        &mut self,
+        arrival: Arrival,
+        setup: &Setup,
+        keeps_own: bool,
+    ) -> Result<Admitted, Failure> {
+        let mut form = incoming::form(&arrival, setup);
+        // The page has one field for all of its sessions, which is named as the first one says.
+        if arrival.fields()[0].is_some() && form.token.is_none() {
+            let mut earlier =
+                (self.slots[..self.current].iter()).map(|slot| slot.setup().manager.settings());
+            form.token =
+                earlier.find_map(|settings| incoming::form_field(&settings.csrf.name, settings));
         }
-        let (host, exchange) = (Php(setup.clone()), self.exchange(setup));
-        let is_seated = !self.slot().is_some_and(|slot| slot.is_open());
+        let (exit, error) = match arrival.admit_with(form).await {
+            Ok(admitted) => return Ok(admitted),
+            Err(refused) => refused,
+        };
+        exit.count_failure(&error);
         match self.slot() {
-            None => self.slots.push(Slot {
-                session: Session::new(host, exchange.clone()),
-                checked: None,
-                has_regenerated: false,
-            }),
-            Some(slot) if is_seated => slot.session.go_on_under(host, exchange.clone()),
+            None => self.refused = Some(exit),
+            Some(slot) if !keeps_own => exit.give_back(slot.session.exchange()),
             Some(_) => {}
         }
-        if facts::is_web() && !(is_seated && self.output.is_held()) {
-            // A remember-me key must not be spent on a reply that cannot carry its successor.
-            exchange.visit().passive();
-        }
-        exchange
+        Err(error.into())
     }
 }

@@ -35,12 +35,10 @@ impl Request {
             Protocol::Guard
         };
         let setup = self.setup(protocol).await?;
-        let exchange = self.exchange(&setup);
-        exchange.suggest_binding_path(default_path());
+        let arrival = self.arrive(&setup);
         if let Some(incoming) = &self.incoming
-            && let Some(reply) = exchange
-                .visit()
-                .answer_binding(&incoming.parts.headers)
+            && let Some(reply) = arrival
+                .answer_binding(&incoming.parts.headers, default_path())
                 .await
         {
             self.answer_in_place_of_script(reply);

@@ -121,7 +121,7 @@ impl Request {
 
     /// Answers INVALID if any session's check failed, or else VALID if any passed, or else DISABLED.
     pub(crate) fn csrf_status(&mut self) {
-        let statuses = self.slots.iter().filter_map(|slot| slot.checked.as_ref());
+        let statuses = self.slots.iter().map(|slot| &slot.checked);
         let constants = statuses.map(|(status, _)| match status {
             CsrfStatus::Disabled => DISABLED,
             CsrfStatus::Valid => VALID,

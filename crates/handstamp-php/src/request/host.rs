@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 use handstamp::{
     Error,
-    pipeline::app_id::{AppSession, Host},
+    door::app_id::{AppSession, Host},
 };
 use handstamp_core::{
     id::named_handle,

@@ -3,8 +3,8 @@
 use std::{borrow::Cow, ffi::CStr, net::IpAddr};
 
 use bytes::Bytes;
-use handstamp::pipeline::{Exchange, Form, FormReader};
-use handstamp_core::request::Request;
+use handstamp::door::{Arrival, Form, FormReader};
+use handstamp_core::request::{self, Known, Request};
 use handstamp_core::{rules::app_id::shape, settings::Settings};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header, request::Parts};
 use percent_encoding::percent_encode;
@@ -15,37 +15,7 @@ use crate::{
     settings::{Setup, UNFIT},
 };
 
-const fn named(variable: &'static CStr, name: &'static str) -> (&'static CStr, HeaderName) {
-    (variable, HeaderName::from_static(name))
-}
-
-static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-
-static HEADERS: [(&CStr, HeaderName); 17] = [
-    named(c"CONTENT_TYPE", "content-type"),
-    named(c"CONTENT_LENGTH", "content-length"),
-    named(c"HTTP_COOKIE", "cookie"),
-    named(c"HTTP_HOST", "host"),
-    named(c"HTTP_ORIGIN", "origin"),
-    named(c"HTTP_REFERER", "referer"),
-    named(c"HTTP_USER_AGENT", "user-agent"),
-    named(c"HTTP_ACCEPT", "accept"),
-    named(c"HTTP_UPGRADE", "upgrade"),
-    named(c"HTTP_SEC_FETCH_SITE", "sec-fetch-site"),
-    named(c"HTTP_SEC_FETCH_DEST", "sec-fetch-dest"),
-    named(c"HTTP_SEC_FETCH_MODE", "sec-fetch-mode"),
-    named(c"HTTP_X_REQUESTED_WITH", "x-requested-with"),
-    named(c"HTTP_X_CSRF_TOKEN", "x-csrf-token"),
-    named(c"HTTP_X_FORWARDED_FOR", "x-forwarded-for"),
-    named(c"HTTP_X_FORWARDED_HOST", "x-forwarded-host"),
-    named(c"HTTP_X_FORWARDED_PROTO", "x-forwarded-proto"),
-];
-
-static BINDING_HEADERS: [(&CStr, HeaderName); 3] = [
-    named(c"HTTP_SECURE_SESSION_SKIPPED", "secure-session-skipped"),
-    named(c"HTTP_SECURE_SESSION_RESPONSE", "secure-session-response"),
-    named(c"HTTP_SEC_SECURE_SESSION_ID", "sec-secure-session-id"),
-];
+static FORWARDED_PROTO: HeaderName = HeaderName::from_static(Known::ForwardedProto.name());
 
 pub(super) struct Incoming {
     pub(super) parts: Parts,
@@ -93,9 +63,11 @@ impl Incoming {
                 https: false,
             };
         }
-        parts.headers.reserve(HEADERS.len() / 2);
+        parts.headers.reserve(request::HEADERS.len() / 2);
         read_headers(
-            HEADERS.each_ref().map(|(variable, name)| (*variable, name)),
+            request::HEADERS
+                .each_ref()
+                .map(|(variable, name)| (*variable, name)),
             &mut parts.headers,
         );
         let header = |name: &HeaderName| {
@@ -147,14 +119,14 @@ impl Incoming {
     }
 
     /// Begins the request's dealings with one session.
-    pub(super) fn exchange(&mut self, setup: &Setup) -> Exchange {
+    pub(super) fn arrive(&mut self, setup: &Setup) -> Arrival {
         let headers = &mut self.parts.headers;
         if let Some((variable, name)) = &setup.token_header {
             read_headers([(variable, name)], headers);
         }
         if setup.manager.settings().binding.is_some() {
             read_headers(
-                BINDING_HEADERS
+                request::BINDING_HEADERS
                     .each_ref()
                     .map(|(variable, name)| (*variable, name)),
                 headers,
@@ -166,7 +138,7 @@ impl Incoming {
         // `$_REQUEST` lets a form or a cookie override the query, and a web server may have rewritten that.
         request.has_rival_parameter = (settings.csrf.parameters())
             .any(|name| facts::has_other_value(name, request.query(name).as_deref()));
-        Exchange::of(&setup.manager, request)
+        Arrival::of(&setup.manager, request)
     }
 
     fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = Cow<'a, str>> {
@@ -214,12 +186,12 @@ pub(super) fn form_field(name: &str, settings: &Settings) -> Option<String> {
     })
 }
 
-/// What the pipeline wants of the request's form.
-pub(super) fn form(exchange: &Exchange) -> Form {
-    let field = |name| form_field(name, exchange.settings());
+/// What the door wants of the request's form.
+pub(super) fn form(arrival: &Arrival, setup: &Setup) -> Form {
+    let [token, id] = (arrival.fields()).map(|name| form_field(name?, setup.manager.settings()));
     Form {
-        token: exchange.token_field().and_then(field),
-        id: exchange.id_field().and_then(field),
+        token,
+        id,
         values: Vec::new(),
     }
 }

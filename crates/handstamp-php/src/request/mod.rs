@@ -1,9 +1,9 @@
-//! One request, translated between PHP and the pipeline. The rules for its sessions are in core's `rules::app_id`.
+//! One request, translated between PHP and the door. The rules for its sessions are in core's `rules::app_id`.
 //! Each file uses only those before it here:
 //!
 //! | File | Job |
 //! | --- | --- |
-//! | `body`, `incoming`, `causes` | the request, as the pipeline takes it, and why PHP calls |
+//! | `body`, `incoming`, `causes` | the request, as the door takes it, and why PHP calls |
 //! | `headers`, `php_cookie`, `compression`, `output` | the reply, as the script has made it |
 //! | `files`, `host` | what the rules need of PHP |
 //! | `upload` | the session that PHP opens to note an upload's progress |

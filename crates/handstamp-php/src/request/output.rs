@@ -1,6 +1,6 @@
 //! The script's output. It is held back until the session is saved, unless the script flushes it or it grows long.
 
-use handstamp::pipeline::PageStream;
+use handstamp::door::PageStream;
 use http::Response;
 
 use super::compression::Codec;

@@ -1,12 +1,12 @@
-//! Taking the script's reply through the pipeline.
+//! Taking the script's reply through the door.
 
-use handstamp::pipeline::rarely;
+use handstamp::door::rarely;
 use std::time::Duration;
 
 use bytes::Bytes;
 use handstamp::{
     Cache, TokenKind,
-    pipeline::{self, Exchange, PageSource, Rewrite, Wait},
+    door::{Exit, PageSource, Rewrite, Saved, Wait},
 };
 use handstamp_core::{
     cache,
@@ -22,7 +22,7 @@ use super::{
     output::Output,
     state::{Request, Slot, Stage},
 };
-use crate::{effects::Effect, facts, failure::Failure, settings};
+use crate::{effects::Effect, facts, settings};
 use http::StatusCode;
 
 /// Why what is held must leave.
@@ -49,16 +49,18 @@ impl PageSource for Printed {
     }
 }
 
-/// Takes the reply through the pipeline. Returns the start of the body, and what becomes of the rest.
+/// The start of the body, and what becomes of the rest.
+type Prepared = Result<(Saved, Vec<u8>, Output), (Exit, handstamp::Error)>;
+
 async fn rewrite(
-    sessions: &[Exchange],
+    exit: Exit,
     status: StatusCode,
     headers: &mut HeaderMap,
     printed: Printed,
-) -> Result<(Vec<u8>, Output), Failure> {
+) -> Prepared {
     let is_packed = |_: &&HeaderValue| {
         html::eligibility(status, headers, Cache::Off) == Eligibility::Compressed
-            && pipeline::may_rewrite(sessions)
+            && exit.may_rewrite()
     };
     let mut codec = headers
         .get(header::CONTENT_ENCODING)
@@ -75,18 +77,19 @@ async fn rewrite(
         bytes: text.map_or(printed.bytes.clone(), Bytes::from),
         ..printed
     };
-    let rewrite = pipeline::prepare_reply(sessions, status, headers, &mut page).await?;
+    let (saved, rewrite) = exit.save(status, headers, &mut page).await?;
     headers.extend(coding.map(|coding| (header::CONTENT_ENCODING, coding)));
     Ok(match rewrite {
-        Rewrite::None => (printed.bytes.into(), Output::Passing),
+        Rewrite::None => (saved, printed.bytes.into(), Output::Passing),
         Rewrite::Whole(text) => {
             let body = pack(&mut codec, text, true);
             if let Some(length) = headers.get_mut(header::CONTENT_LENGTH) {
                 *length = body.len().into();
             }
-            (body, Output::Passing)
+            (saved, body, Output::Passing)
         }
         Rewrite::Stream(mut stream) => (
+            saved,
             pack(&mut codec, stream.write(&page.bytes), false),
             Output::Rewriting(stream, codec),
         ),
@@ -164,30 +167,40 @@ impl Request {
 
     async fn send_headers(&mut self, script: HeaderMap, why: Release) {
         let mut headers = script.clone();
-        let sessions: Vec<_> = self
-            .slots
-            .iter()
-            .map(|slot| slot.session.exchange().clone())
-            .collect();
+        let sessions = self.slots.iter().map(|slot| slot.session.exchange());
+        let exit = Exit::of_all(sessions, self.refused.take());
+        let has_sessions = exit.has_sessions();
         let mut body = Vec::new();
-        if let Output::Held(held) = &mut self.output {
+        let saved = if let Output::Held(held) = &mut self.output {
             let bytes = Bytes::from(std::mem::take(held));
             // A script that states its length and flushes has said all, and may go on working.
             let is_stated = |length: &HeaderValue| *length == bytes.len().to_string();
             let is_all =
                 why >= Release::End || script.get(header::CONTENT_LENGTH).is_some_and(is_stated);
             match self
-                .prepare(&sessions, &mut headers, Printed { bytes, is_all }, why)
+                .prepare(exit, &mut headers, Printed { bytes, is_all }, why)
                 .await
             {
-                Ok((start, output)) => (body, self.output) = (start, output),
-                Err(failure) => self.fail(failure, Stage::Replying),
+                Ok((saved, start, output)) => {
+                    (body, self.output) = (start, output);
+                    Ok(saved)
+                }
+                Err((exit, error)) => {
+                    self.fail(error.into(), Stage::Replying);
+                    Err(exit)
+                }
             }
-        }
+        } else {
+            Err(exit)
+        };
+        let saved = match saved {
+            Ok(saved) => saved,
+            Err(exit) => rarely(|| exit.refuse(false)).await,
+        };
         if let Output::Replaced(refusal) = &mut self.output {
             let (head, text) = std::mem::take(&mut **refusal).into_parts();
             self.output = Output::Muted;
-            rarely(|| pipeline::prepare_refusal(&sessions)).await;
+
             headers = head.headers;
             body = text.into();
             for line in self
@@ -204,36 +217,39 @@ impl Request {
                 .for_each(|slot| cookies::reconcile(&slot.session, incoming, &mut headers));
         }
         // PHP's cache limiter has set the rest.
-        if !sessions.is_empty() && headers.contains_key(header::CACHE_CONTROL) {
+        if has_sessions && headers.contains_key(header::CACHE_CONTROL) {
             cache::apply(&mut headers, Cache::NoCache, cache::BY_COOKIE);
         }
-        for session in sessions
+        for session in self
+            .slots
             .iter()
+            .map(|slot| slot.session.exchange())
             .filter(|session| session.settings().binding.is_some())
         {
             session.suggest_binding_path(binding::default_path());
         }
-        pipeline::finish_reply(&sessions, &mut headers);
+        saved.finish(&mut headers);
         headers::change(&script, &headers, &mut self.effects);
         self.effects.add(Effect::SendHeaders);
         self.effects.send(body);
     }
 
-    /// Returns the start of the body, and what becomes of the rest.
     async fn prepare(
         &mut self,
-        sessions: &[Exchange],
+        exit: Exit,
         headers: &mut HeaderMap,
         printed: Printed,
         why: Release,
-    ) -> Result<(Vec<u8>, Output), Failure> {
+    ) -> Prepared {
         for slot in &mut self.slots {
             // Once the headers have left, PHP starts a session only if it sends no cookies.
             let may_log_in = why != Release::Exit
                 && (slot.is_open() || !facts::status().uses_cookies)
                 && !settings::current("handstamp.user_key").is_empty()
                 && !cache::is_public(headers, Cache::Off);
-            slot.session.before_reply(may_log_in).await?;
+            if let Err(error) = slot.session.before_reply(may_log_in).await {
+                return Err((exit, error));
+            }
         }
         let status = headers::status(headers);
         if status.is_redirection() {
@@ -251,9 +267,9 @@ impl Request {
                 });
             }
         }
-        if !pipeline::needs_preparing(sessions, status, headers) {
-            return Ok((printed.bytes.into(), Output::Passing));
+        match exit.leave_at_once(status, headers) {
+            Ok(saved) => Ok((saved, printed.bytes.into(), Output::Passing)),
+            Err(exit) => rarely(|| rewrite(exit, status, headers, printed)).await,
         }
-        rarely(|| rewrite(sessions, status, headers, printed)).await
     }
 }

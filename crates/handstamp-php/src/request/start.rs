@@ -1,7 +1,7 @@
 //! The answers to the start of a session, by our handler or under the guard.
 
 use bytes::Bytes;
-use handstamp::pipeline::{Hosted, rarely};
+use handstamp::door::{Hosted, rarely};
 use handstamp_core::rules::app_id::{
     shape,
     start::{Asked, Clues, Origin},
@@ -14,7 +14,7 @@ use super::{
     causes::{Maker, Opening},
     incoming::came_as_parameter,
     state::{Request, Slot},
-    upload::{self, Upload},
+    upload::Upload,
 };
 use crate::{
     effects::Effect,
@@ -68,7 +68,7 @@ impl Request {
                 && referer()
                     .is_some_and(|from| !from.is_empty() && !from.contains(&setup.referer_check)),
         };
-        let travels_in_urls = slot.session.exchange().id_field().is_some();
+        let travels_in_urls = slot.session.exchange().has_id_in_urls();
         let has_id = |other: &Slot| {
             other.session.state().part.id == id || incoming.came_as_cookie(&other.setup().name, id)
         };
@@ -149,9 +149,11 @@ impl Request {
 
     async fn read_for_upload(&mut self) -> Done {
         // `request_parse_body()` can run while the script holds the lock.
-        if self.upload.is_none() && !self.slots.iter().any(Slot::is_open) {
-            let setup = self.setup(Protocol::Handler).await?;
-            self.upload = Upload::open(self.exchange(&setup)).await?;
+        if self.upload.is_none()
+            && !self.slots.iter().any(Slot::is_open)
+            && let Some(admitted) = self.admit_upload(Protocol::Handler).await?
+        {
+            self.upload = Upload::open(admitted).await?;
         }
         if let Some(upload) = &self.upload {
             (self.effects).text(Effect::ReturnBytes, &upload.part.data[..]);
@@ -170,7 +172,7 @@ impl Request {
             return Ok(());
         };
         let mut pair = String::new();
-        if slot.session.exchange().id_field().is_some() {
+        if slot.session.exchange().has_id_in_urls() {
             rarely(|| slot.session.checkpoint()).await?;
             let id = slot.session.exchange().current_id();
             pair.extend(id.map(|id| format!("{}={id}", slot.setup().name)));
@@ -212,7 +214,7 @@ impl Request {
     pub(crate) async fn guard_pass(&mut self, id: &str) -> Done {
         let checked = async {
             let setup = self.setup(Protocol::Guard).await?;
-            Ok::<_, Failure>(self.exchange(&setup).passes_unguarded(id).await?)
+            Ok::<_, Failure>(self.arrive(&setup).passes_unguarded(id).await?)
         };
         let passes = match checked.await {
             // An app that the guard may never have protected must not depend on our store or settings.
@@ -225,11 +227,13 @@ impl Request {
 
     /// Answers whether PHP may note an upload's progress under this ID.
     pub(crate) async fn guard_upload(&mut self, id: &str) -> Done {
-        let setup = self.setup(Protocol::Guard).await?;
-        let exchange = self.exchange(&setup);
-        let is_own = upload::is_admitted(&exchange).await?
-            && (exchange.visit().session().await?.part()?).is_some_and(|part| part.id == id)
-            && exchange.has_live_session();
+        let is_own = match self.admit_upload(Protocol::Guard).await? {
+            Some(admitted) => {
+                (admitted.visit().session().await?.part()?).is_some_and(|part| part.id == id)
+                    && admitted.has_live_session()
+            }
+            None => false,
+        };
         self.effects.result(is_own);
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use handstamp::CsrfStatus;
+use handstamp::{CsrfStatus, door::Exit};
 use http::{HeaderValue, Response, StatusCode, header};
 
 use super::{causes::Maker, host::Session, incoming::Incoming, output::Output, upload::Upload};
@@ -42,7 +42,7 @@ enum Standing {
 pub(super) struct Slot {
     pub(super) session: Session,
     /// What the CSRF check made of the request, and under which settings.
-    pub(super) checked: Option<(CsrfStatus, Rc<Setup>)>,
+    pub(super) checked: (CsrfStatus, Rc<Setup>),
     pub(super) has_regenerated: bool,
 }
 
@@ -70,6 +70,8 @@ pub(crate) struct Request {
     /// One for each session name and store.
     pub(super) slots: Vec<Slot>,
     pub(super) current: usize,
+    /// What is left of a session whose check has refused the request.
+    pub(super) refused: Option<Exit>,
     pub(super) upload: Option<Upload>,
     /// The session IDs that were made in this request.
     pub(super) made: Vec<(String, Maker)>,
@@ -115,6 +117,7 @@ impl Request {
             self.worker.take(),
             std::mem::take(&mut self.slots),
             self.upload.take(),
+            self.refused.take(),
         ));
         if status.is_web && self.has_begun() {
             self.standing = Standing::Forked;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use handstamp::pipeline::rarely;
+use handstamp::door::rarely;
 use handstamp_core::{plan::Tombstone, rules::app_id::user::Found};
 
 use super::user_key;

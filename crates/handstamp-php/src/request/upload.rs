@@ -5,12 +5,14 @@
 
 use bytes::Bytes;
 use handstamp::{
-    CsrfStatus, SessionMut,
-    pipeline::{Exchange, Hosted, HostedMut},
+    SessionMut,
+    door::{Admitted, Hosted, HostedMut},
 };
 use handstamp_core::rules::app_id::part::Part;
 
-use super::incoming;
+use handstamp_core::rules::app_id::state::Protocol;
+
+use super::{incoming, state::Request};
 use crate::failure::{Done, Failure};
 
 pub(super) struct Upload {
@@ -18,20 +20,24 @@ pub(super) struct Upload {
     pub(super) part: Part,
 }
 
-/// Whether the request would pass the CSRF check.
-pub(super) async fn is_admitted(exchange: &Exchange) -> Result<bool, Failure> {
-    // This early start sends no cookies, so it must not use a remember-me key. The script's own start does that.
-    exchange.visit().passive();
-    let status = exchange.judge(incoming::form(exchange)).await?;
-    Ok(exchange.settings().is_watching || !matches!(status, CsrfStatus::Invalid(_)))
+impl Request {
+    /// The request, if it would pass the CSRF check.
+    pub(super) async fn admit_upload(
+        &mut self,
+        protocol: Protocol,
+    ) -> Result<Option<Admitted>, Failure> {
+        let setup = self.setup(protocol).await?;
+        let arrival = self.arrive(&setup);
+        // This early start sends no cookies, so it must not use a remember-me key. The script's own start does that.
+        arrival.passive();
+        let form = incoming::form(&arrival, &setup);
+        Ok(arrival.admit_quietly(form).await?)
+    }
 }
 
 impl Upload {
-    /// Locks the visitor's session, if there is one and the request may change it.
-    pub(super) async fn open(exchange: Exchange) -> Result<Option<Self>, Failure> {
-        if !is_admitted(&exchange).await? {
-            return Ok(None);
-        }
+    /// Locks the visitor's session, if there is one.
+    pub(super) async fn open(exchange: Admitted) -> Result<Option<Self>, Failure> {
         let session = exchange.visit().session_mut().await?;
         let Some(part) = session.part()?.filter(|_| exchange.has_live_session()) else {
             session.discard().await;

@@ -183,11 +183,13 @@ impl<B: Body<Data = Bytes, Error = BodyError> + Unpin> MessageBody for Streamed<
 pub(super) fn to_body(body: Sent<Outgoing>, size: BodySize) -> BoxBody {
     match body {
         Sent::Own(body) => body.0,
-        Sent::Whole(bytes) if bytes.is_empty() && size == BodySize::None => {
-            BoxBody::new(actix_web::body::None::new())
+        Sent::Changed(body) => {
+            let size = match body.size_hint().exact() {
+                Some(0) if size == BodySize::None => size,
+                Some(length) => BodySize::Sized(length),
+                None => BodySize::Stream,
+            };
+            BoxBody::new(Streamed(body, size))
         }
-        Sent::Whole(bytes) => BoxBody::new(bytes),
-        Sent::Read(body) => BoxBody::new(Streamed(body, size)),
-        Sent::Rewritten(body) => BoxBody::new(Streamed(body, BodySize::Stream)),
     }
 }

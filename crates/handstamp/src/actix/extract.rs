@@ -13,7 +13,7 @@ use futures_util::future::LocalBoxFuture;
 
 use crate::{
     Error, Next, Passive, RecentLogin, Session, SessionMut, User, Visit,
-    door::extractors::{Loaded, checked},
+    extractors::{Loaded, checked},
 };
 
 pub(super) fn visit(request: &HttpRequest) -> Result<Visit, Error> {

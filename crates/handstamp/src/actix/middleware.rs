@@ -111,7 +111,6 @@ impl SessionMiddleware {
                         };
                         return Ok(request.into_response(leave(exit, reply, false).await));
                     }
-                    #[cfg(feature = "device-binding")]
                     Admission::Answered(reply) => {
                         return Ok(request.into_response(convert::to_reply(reply)));
                     }

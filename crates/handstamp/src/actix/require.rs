@@ -17,7 +17,7 @@ use http::{HeaderMap, HeaderName};
 use super::{LoadUser, convert, extract};
 use crate::{
     Error, Session, Visit,
-    door::guard::{self, Asker, Guard, Way},
+    guard::{self, Asker, Guard, Way},
 };
 
 type Condition =

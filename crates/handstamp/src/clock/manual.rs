@@ -39,6 +39,11 @@ impl ManualClock {
         system_time(self.millis())
     }
 
+    #[cfg(feature = "internal")]
+    pub(crate) fn set(&self, now: u64) {
+        self.0.store(now, SeqCst);
+    }
+
     pub(crate) fn millis(&self) -> u64 {
         self.0.load(SeqCst)
     }

@@ -1,100 +1,111 @@
-//! A request's body, as the pipeline reads it and the handler then gets it.
+//! Reading the start of a request's form.
 
-use std::{
-    collections::VecDeque,
-    pin::Pin,
-    task::{Context, Poll},
-};
+use handstamp_core::csrf::{BodyScanner, Reach, TokenFilter};
 
-use bytes::Bytes;
-use http::{HeaderMap, header::CONTENT_LENGTH};
-use http_body::{Body, Frame, SizeHint};
-
-use crate::pipeline::{Form, FormReader};
-
-pub(super) type Polled<B> = Option<Result<Frame<Bytes>, <B as Body>::Error>>;
-
-/// A body whose first frames have been read.
-pub(crate) struct Replay<B: Body> {
-    pub(super) read: VecDeque<Polled<B>>,
-    pub(super) rest: B,
+/// What matters in a request's form. It has no `Debug`: both are secrets.
+#[derive(Default)]
+pub struct Form {
+    /// The CSRF token.
+    pub token: Option<String>,
+    /// The session ID.
+    pub id: Option<String>,
+    /// All values near its start, if a redirect's target may be among them.
+    pub values: Vec<String>,
 }
 
-impl<B: Body> Replay<B> {
-    pub(super) fn new(rest: B) -> Self {
+/// Takes a body's first chunks, and gives them back without the rewriter's field.
+pub struct FormReader {
+    token: Option<String>,
+    id: Option<String>,
+    scanner: Option<BodyScanner>,
+    filter: Option<(TokenFilter, Reach)>,
+    filtered: Vec<u8>,
+}
+
+impl FormReader {
+    /// A reader that looks for the token and the ID under these names, within `limit` bytes.
+    pub fn new(content_type: &[u8], token: Option<&str>, id: Option<&str>, limit: usize) -> Self {
+        let names: Vec<_> = token.into_iter().chain(id).collect();
+        let scanner = (!names.is_empty()).then(|| BodyScanner::new(content_type, &names, limit));
         Self {
-            read: VecDeque::new(),
-            rest,
-        }
-    }
-}
-
-/// An error that waits here is never pinned.
-impl<B: Body + Unpin> Unpin for Replay<B> {}
-
-impl<B: Body<Data = Bytes> + Unpin> Body for Replay<B> {
-    type Data = Bytes;
-    type Error = B::Error;
-
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Polled<B>> {
-        match self.read.pop_front() {
-            Some(frame) => Poll::Ready(frame),
-            None => Pin::new(&mut self.rest).poll_frame(context),
+            token: token.map(Into::into),
+            id: id.map(Into::into),
+            scanner: scanner.flatten(),
+            filter: None,
+            filtered: Vec::new(),
         }
     }
 
-    fn is_end_stream(&self) -> bool {
-        self.read.is_empty() && self.rest.is_end_stream()
+    /// Makes it keep all values near the start.
+    pub(super) fn keep_all(&mut self, content_type: &[u8], limit: usize) {
+        self.scanner = (self.scanner.take()).or_else(|| BodyScanner::new(content_type, &[], limit));
+        self.scanner.iter_mut().for_each(BodyScanner::keep_all);
     }
 
-    fn size_hint(&self) -> SizeHint {
-        let read = self
-            .read
-            .iter()
-            .flatten()
-            .flatten()
-            .filter_map(Frame::data_ref)
-            .map(|data| data.len() as u64)
-            .sum::<u64>();
-        let rest = self.rest.size_hint();
-        let mut hint = SizeHint::new();
-        hint.set_lower(rest.lower().saturating_add(read));
-        if let Some(upper) = rest.upper() {
-            hint.set_upper(upper.saturating_add(read));
-        }
-        hint
+    /// Adds a filter. `None` if the reader then has nothing to do.
+    pub(super) fn or_filtering(
+        mut self,
+        filter: Option<TokenFilter>,
+        reach: Reach,
+    ) -> Option<Self> {
+        self.filter = filter.map(|filter| (filter, reach));
+        (self.scanner.is_some() || self.filter.is_some()).then_some(self)
     }
-}
 
-/// Reads a form as far as `reader` wants. Returns what it found, and the body that the app is to get.
-pub(super) async fn read<B: Body<Data = Bytes> + Unpin>(
-    mut reader: FormReader,
-    headers: &mut HeaderMap,
-    mut body: B,
-) -> (Form, Replay<B>) {
-    let mut last = None;
-    while last.is_none() && reader.wants_more() {
-        match std::future::poll_fn(|context| Pin::new(&mut body).poll_frame(context)).await {
-            Some(Ok(frame)) if frame.is_data() => {
-                reader.push(&frame.into_data().unwrap_or_default())
-            }
-            // An error is the handler's to meet, where it would have met it.
-            failed @ Some(Err(_)) => last = Some(failed),
-            end => {
-                reader.end();
-                last = Some(end);
-            }
+    /// Whether more bytes could change anything.
+    pub fn wants_more(&self) -> bool {
+        self.scanner.as_ref().is_some_and(BodyScanner::wants_more)
+            || (self.filter.as_ref()).is_some_and(|(filter, reach)| filter.wants_more(*reach))
+    }
+
+    /// Takes the next bytes.
+    pub fn push(&mut self, chunk: &[u8]) {
+        if let Some(scanner) = &mut self.scanner {
+            scanner.push(chunk);
+        }
+        if let Some((filter, _)) = &mut self.filter {
+            filter.push(chunk, &mut self.filtered);
         }
     }
-    if let Some(stated) = headers.get_mut(CONTENT_LENGTH)
-        && let Some(length) = stated.to_str().ok().and_then(|text| text.parse().ok())
-        && reader.shorten(length) != length
-    {
-        *stated = reader.shorten(length).into();
+
+    /// Notes that the body has ended.
+    pub fn end(&mut self) {
+        if let Some(scanner) = &mut self.scanner {
+            scanner.end();
+        }
+        if let Some((filter, _)) = &mut self.filter {
+            filter.end(&mut self.filtered);
+        }
     }
-    let form = reader.form();
-    let seen = Some(reader.into_bytes()).filter(|bytes| !bytes.is_empty());
-    let frames = seen.map(|bytes| Some(Ok(Frame::data(bytes.into()))));
-    let read = frames.into_iter().chain(last).collect();
-    (form, Replay { read, rest: body })
+
+    /// What has been found.
+    pub fn form(&self) -> Form {
+        let value = |name: &Option<String>| {
+            Some(self.scanner.as_ref()?.value(name.as_deref()?)?.to_owned())
+        };
+        Form {
+            token: value(&self.token),
+            id: value(&self.id),
+            values: self
+                .scanner
+                .iter()
+                .flat_map(BodyScanner::all)
+                .cloned()
+                .collect(),
+        }
+    }
+
+    /// The length that the app is to be told of a body with this one.
+    pub fn shorten(&self, length: u64) -> u64 {
+        (self.filter.as_ref()).map_or(length, |(filter, _)| filter.shorten(length))
+    }
+
+    /// What the app gets in place of the bytes that were pushed.
+    pub fn into_bytes(mut self) -> Vec<u8> {
+        let Some((filter, _)) = &mut self.filter else {
+            return self.scanner.map_or(Vec::new(), BodyScanner::into_bytes);
+        };
+        filter.give_up(&mut self.filtered);
+        self.filtered
+    }
 }

@@ -1,142 +1,167 @@
-//! A reply's body, as the pipeline reads and rewrites it.
-
-use std::{
-    pin::Pin,
-    task::{Context, Poll, ready},
-};
+//! Rewriting a reply's redirect, and its page: whole, or as it streams.
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use http_body::{Body, Frame};
+use handstamp_core::html::{self, Eligibility, Marked, Rewriter};
+use handstamp_core::{cause::Cause, header::members, plan::Notice};
+use http::{HeaderMap, Method, StatusCode, header};
 
-use super::{
-    Sent,
-    form::{Polled, Replay},
-};
-use crate::pipeline::{PageSource, PageStream, Wait};
+use super::values::{Extent, Planned};
+use crate::{Error, Visit};
 
-/// A streamed page that ends within these bounds, and without a wait, is treated as a whole one.
-const READ_AHEAD: usize = 64 << 10;
-const MAX_CHUNKS: usize = 256;
+/// The longest document that is read whole, so that it can keep its validators if it needs no change.
+const MAX_DOCUMENT: usize = 8 << 20;
 
-pub(super) struct Page<B: Body> {
-    body: Replay<B>,
-    /// All of it, once that has been read.
-    whole: Option<Bytes>,
+/// How long a page's headers may wait for its body.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    /// Not at all: it may be a stream without end.
+    No,
+    /// Until it has ended, or has this many bytes.
+    UpTo(usize),
 }
 
-impl<B: Body> Page<B> {
-    pub(super) fn new(body: B) -> Self {
-        Self {
-            body: Replay::new(body),
-            whole: None,
-        }
-    }
-
-    pub(super) fn unchanged(self) -> Sent<B> {
-        match self.whole {
-            Some(page) => Sent::Whole(page),
-            None if self.body.read.is_empty() => Sent::Own(self.body.rest),
-            None => Sent::Read(self.body),
-        }
-    }
-
-    pub(super) fn through(self, stream: Box<PageStream>) -> Rewritten<B> {
-        Rewritten {
-            stream: Some(stream),
-            body: self.body,
-            last: None,
-            starting: None,
-        }
-    }
+/// A front's reply body.
+pub trait PageSource {
+    /// The page, if all of it is at hand. The front keeps its body either way.
+    fn whole(&mut self, wait: Wait) -> impl Future<Output = Option<Bytes>>;
 }
 
-impl<B: Body<Data = Bytes> + Unpin> PageSource for Page<B> {
-    async fn whole(&mut self, wait: Wait) -> Option<Bytes> {
-        let (max_length, max_chunks) = match wait {
-            Wait::No => (READ_AHEAD, MAX_CHUNKS),
-            Wait::UpTo(length) => (length, length / 64),
-        };
-        let body = &mut self.body.rest;
-        let mut chunks: Vec<Bytes> = Vec::new();
-        let mut length = 0;
-        let mut other = None;
-        while length < max_length && chunks.len() < max_chunks {
-            let next =
-                std::future::poll_fn(|context| match Pin::new(&mut *body).poll_frame(context) {
-                    Poll::Pending if wait == Wait::No => Poll::Ready(None),
-                    polled => polled.map(Some),
-                });
-            let has_ended = match next.await {
-                Some(Some(Ok(frame))) if frame.is_data() => {
-                    chunks.extend(frame.into_data());
-                    length += chunks.last().map_or(0, Bytes::len);
-                    body.is_end_stream()
-                }
-                Some(None) => true,
-                polled => {
-                    other = polled;
-                    break;
-                }
-            };
-            if has_ended {
-                let page = <[Bytes; 1]>::try_from(chunks)
-                    .map_or_else(|all| all.concat().into(), |[one]| one);
-                self.whole = Some(page.clone());
-                return Some(page);
+/// What a front is to do with its reply's body.
+pub enum Rewrite {
+    /// Send it as it is.
+    None,
+
+    /// Send this in its place.
+    Whole(Vec<u8>),
+    /// Send it through this.
+    Stream(Box<PageStream>),
+}
+
+/// Rewrites a page as it streams by.
+pub struct PageStream {
+    rewriter: Rewriter,
+    /// The requests whose sessions are stored only if the page turns out to hold a token.
+    promised: Vec<Visit>,
+}
+
+impl PageStream {
+    /// Takes the next chunk, and returns what can be sent.
+    pub fn write(&mut self, chunk: &[u8]) -> Vec<u8> {
+        self.rewriter.write(chunk)
+    }
+
+    /// Returns what is held back, since the server is about to add text of its own.
+    #[cfg(feature = "internal")]
+    pub fn drain(&mut self) -> Vec<u8> {
+        self.rewriter.drain()
+    }
+
+    /// Returns what was still held back.
+    pub fn end(&mut self) -> Vec<u8> {
+        self.rewriter.end()
+    }
+
+    /// Whether [`keep_promise`](Self::keep_promise) must come before what was last returned is sent.
+    pub fn owes_session(&self) -> bool {
+        !self.promised.is_empty() && self.rewriter.has_sent_token()
+    }
+
+    /// Stores the sessions that the page's tokens belong to.
+    pub fn keep_promise(&mut self) -> impl Future<Output = ()> + use<> {
+        let promised = std::mem::take(&mut self.promised);
+        async move {
+            for visit in promised {
+                visit.start_promised_session().await;
             }
         }
-        let frames = chunks.into_iter().map(|chunk| Some(Ok(Frame::data(chunk))));
-        self.body.read = frames.chain(other).collect();
+    }
+}
+
+pub(super) async fn rewrite(
+    sessions: &[Visit],
+    status: StatusCode,
+    headers: &mut HeaderMap,
+    source: &mut impl PageSource,
+) -> Result<Rewrite, Error> {
+    let Some((mut plan, planned)) = Planned::of(sessions) else {
+        return Ok(Rewrite::None);
+    };
+    let lead = planned.lead();
+    let location = headers.get(header::LOCATION).map(|value| value.to_str());
+    if let Some(Ok(location)) = location.filter(|_| status.is_redirection()) {
+        let slots = plan.slots_for_redirect(location, |urls| lead.may_vouch_for(urls));
+        if !slots.is_empty() {
+            let values = planned.values(&slots, Extent::Whole).await?;
+            if let Ok(location) = plan.redirect(location, &slots, &values).try_into() {
+                headers.insert(header::LOCATION, location);
+            }
+        }
+    }
+    let may_fill = lead.may_fill(plan.slots());
+    let encoding = match html::eligibility(status, headers, lead.settings().cache) {
+        Eligibility::Html(encoding) => encoding,
+        Eligibility::Compressed if may_fill => {
+            lead.tell(Notice::Met(Cause::CompressedPage));
+            return Ok(Rewrite::None);
+        }
+        _ => return Ok(Rewrite::None),
+    };
+    let policies = members(headers.get_all(header::REFERRER_POLICY));
+    plan.hides_referrer = policies
+        .last()
+        .is_some_and(|policy| policy == b"no-referrer");
+    let is_untouched = lead.presence().is_none();
+    // Without a value to add, only a page that hides its referrer is changed, and none is waited for.
+    if !may_fill && lead.0.request.method == Method::HEAD {
+        return Ok(Rewrite::None);
+    }
+    let whole = if lead.0.request.method != Method::HEAD {
+        source
+            .whole(patience(headers, is_untouched && may_fill))
+            .await
+    } else if is_untouched && !lead.settings().csrf.keeps_field && plan.has_no_place_in(b"") {
+        // Nobody can tell whether its page has a form, and most documents have none.
+        return Ok(Rewrite::None);
+    } else {
         None
+    };
+    let Some(page) = whole else {
+        let values = planned.values(plan.slots(), Extent::Streamed).await?;
+        return Ok(plan.filled(&values).map_or(Rewrite::None, |plan| {
+            html::mend_headers(headers, None);
+            Rewrite::Stream(Box::new(PageStream {
+                rewriter: Rewriter::new(plan, encoding, values),
+                promised: planned.promised(),
+            }))
+        }));
+    };
+    if plan.has_no_place_in(&page) || !(may_fill || plan.hides_origin_in(&page)) {
+        return Ok(Rewrite::None);
     }
+    let marked = Marked::new(plan, encoding, &page);
+    let slots = marked.slots();
+    if slots.is_empty() {
+        return Ok(Rewrite::None);
+    }
+    let filled = marked.fill(&planned.values(&slots, Extent::Whole).await?);
+    if filled.len() == page.len() {
+        return Ok(Rewrite::None);
+    }
+    html::mend_headers(headers, Some(filled.len()));
+    Ok(Rewrite::Whole(filled))
 }
 
-pub(crate) struct Rewritten<B: Body> {
-    stream: Option<Box<PageStream>>,
-    body: Replay<B>,
-    /// The end, the trailers or an error, which follow what was held back.
-    last: Option<Polled<B>>,
-    /// Stores the page's session, and then yields the bytes with its first token.
-    starting: Option<BoxFuture<'static, Vec<u8>>>,
-}
-
-impl<B: Body + Unpin> Unpin for Rewritten<B> {}
-
-impl<B: Body<Data = Bytes> + Unpin> Body for Rewritten<B> {
-    type Data = Bytes;
-    type Error = B::Error;
-
-    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Polled<B>> {
-        let this = self.get_mut();
-        loop {
-            if let Some(starting) = &mut this.starting {
-                let bytes = ready!(starting.as_mut().poll(context));
-                this.starting = None;
-                return Poll::Ready(Some(Ok(Frame::data(bytes.into()))));
-            }
-            let Some(stream) = &mut this.stream else {
-                return Poll::Ready(this.last.take().flatten());
-            };
-            let bytes = match ready!(Pin::new(&mut this.body).poll_frame(context)) {
-                Some(Ok(frame)) if frame.is_data() => {
-                    stream.write(&frame.into_data().unwrap_or_default())
-                }
-                last => {
-                    this.last = Some(last);
-                    stream.end()
-                }
-            };
-            let promise = stream.owes_session().then(|| stream.keep_promise());
-            this.stream.take_if(|_| this.last.is_some());
-            if let Some(promise) = promise {
-                this.starting = Some(Box::pin(async move {
-                    promise.await;
-                    bytes
-                }));
-            } else if !bytes.is_empty() {
-                return Poll::Ready(Some(Ok(Frame::data(bytes.into()))));
-            }
-        }
+/// A stated length or a validator marks a finished document, such as a file.
+fn patience(headers: &HeaderMap, is_untouched: bool) -> Wait {
+    let is_document = match headers.get(header::CONTENT_LENGTH) {
+        Some(length) => (length.to_str().ok())
+            .and_then(|length| length.parse().ok())
+            .is_some_and(|length: usize| length <= MAX_DOCUMENT),
+        None => headers.contains_key(header::ETAG) || headers.contains_key(header::LAST_MODIFIED),
+    };
+    if is_untouched && is_document {
+        Wait::UpTo(MAX_DOCUMENT + 1)
+    } else {
+        Wait::No
     }
 }

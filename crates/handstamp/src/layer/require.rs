@@ -19,7 +19,7 @@ use tower_service::Service;
 use super::{LoadUser, extract::visit, refusal, user};
 use crate::{
     Error, Session, Visit,
-    door::guard::{self, Asker, Guard, Way},
+    guard::{self, Asker, Guard, Way},
 };
 
 type Verdict = Result<(), Response>;

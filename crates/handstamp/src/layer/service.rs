@@ -105,7 +105,6 @@ where
                     (exit, (layer.0.refusal)(reason, &parts.headers))
                 }
                 Admission::Refused(exit, error) => (exit, error.into_response()),
-                #[cfg(feature = "device-binding")]
                 Admission::Answered(reply) => return Ok(reply.map(Body::from)),
             };
             Ok(leave(exit, reply).await)
@@ -128,8 +127,6 @@ async fn leave(exit: Exit, mut reply: Response) -> Response {
         .await
         .map(|body| match body {
             Sent::Own(body) => body,
-            Sent::Whole(bytes) => bytes.into(),
-            Sent::Read(body) => Body::new(body),
-            Sent::Rewritten(body) => Body::new(body),
+            Sent::Changed(body) => Body::new(body),
         })
 }

@@ -11,7 +11,7 @@ use http::request::Parts;
 use super::extract::visit;
 use crate::{
     Error, Session, User,
-    door::extractors::{Loaded, checked},
+    extractors::{Loaded, checked},
 };
 
 /// A type that [`User`] can extract, in an app with the state `S`. It is loaded once for each request.

@@ -16,6 +16,8 @@ mod progress;
 mod queue;
 mod realm;
 mod records;
+#[cfg(all(feature = "internal", feature = "testing"))]
+mod rehearsal;
 mod relay;
 mod room;
 mod run;

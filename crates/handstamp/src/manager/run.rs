@@ -41,7 +41,7 @@ pub(crate) struct Run {
     pub(super) progress: Option<Progress>,
     failure: Option<Box<Error>>,
     /// Whether it goes on when its client hangs up.
-    is_detached: bool,
+    pub(super) is_detached: bool,
     /// Whether it is one of many endings, which are audited together.
     pub(super) is_part: bool,
     outcome: Outcome,
@@ -131,7 +131,7 @@ impl Run {
     }
 
     /// Gives a rule the facts that it asks for, and returns its answer. It must not need a lock.
-    #[cfg(feature = "internal")]
+    #[cfg(any(feature = "internal", feature = "device-binding"))]
     pub(crate) async fn ask<T>(
         mut self,
         rule: impl Fn(&Facts) -> Result<T, Need>,

@@ -1,7 +1,7 @@
 //! The headers of device binding on ordinary replies.
 
 use handstamp_core::{
-    binding::{BindingRules, Kind, REGISTER, Stamped},
+    binding::{BindingRules, Kind, REGISTER, Stamped, local},
     cache,
     plan::Refusal,
     record::TieStage,
@@ -11,25 +11,18 @@ use http::{HeaderMap, HeaderValue, header};
 use super::{Presence, Visit};
 use crate::Absence;
 
-/// A path as a reference that stays on this origin.
-pub(super) fn local(path: &str) -> String {
-    let start = if path.starts_with("//") || path.starts_with("/\\") {
-        "/."
-    } else {
-        ""
-    };
-    format!("{start}{path}")
-}
-
-/// It is never taken from a request, whose path a proxy may have changed.
-pub(super) fn registration_path(rules: &BindingRules, suggested: Option<&str>) -> String {
-    match rules.registration_path.as_deref().or(suggested) {
-        Some(path) => path.into(),
-        None => format!("{}/_handstamp", rules.cookie.path().trim_end_matches('/')),
-    }
-}
-
 impl Visit {
+    /// Whether this is a browser's registration or refresh, which no handler is to see.
+    #[cfg(any(feature = "door", feature = "device-binding"))]
+    pub(crate) fn is_for_binding(&self) -> bool {
+        let request = &self.0.request;
+        self.settings().binding.is_some()
+            && request.method == http::Method::POST
+            && [REGISTER, handstamp_core::binding::REFRESH]
+                .iter()
+                .any(|name| request.query(name).is_some())
+    }
+
     /// Asks the browser to register a key, if this request has logged it in.
     pub(super) fn offer_binding(&self, rules: &BindingRules, headers: &mut HeaderMap) {
         let state = self.state();
@@ -44,7 +37,7 @@ impl Visit {
         else {
             return;
         };
-        let path = registration_path(rules, state.binding_path.as_deref());
+        let path = rules.path_for_keys(state.binding_path.as_deref());
         let offer = format!(
             "(ES256 RS256);path=\"{}?{REGISTER}={}\";challenge=\"{}\"",
             local(&path),

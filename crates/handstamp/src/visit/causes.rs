@@ -29,6 +29,7 @@ impl Visit {
         is_new
     }
 
+    #[cfg(feature = "door")]
     pub(crate) fn count_failure(&self, error: &Error) {
         if let Some(cause) = error.cause() {
             self.count(cause, false);

@@ -7,7 +7,7 @@ use handstamp_core::{
     rules::csrf::{self, Outcome},
 };
 
-#[cfg(any(feature = "_door", feature = "internal"))]
+#[cfg(feature = "door")]
 use handstamp_core::rules::redirect::{self, Url};
 
 use super::causes::WATCHED;
@@ -106,7 +106,7 @@ impl Visit {
     }
 
     /// Whether a redirect from the first URL to the second may carry a token.
-    #[cfg(any(feature = "_door", feature = "internal"))]
+    #[cfg(feature = "door")]
     pub(crate) fn may_vouch_for(&self, urls: (&Url, &Url)) -> bool {
         let (state, none) = (self.state(), Default::default());
         let choices = state.choices.as_deref().unwrap_or(&none);
@@ -121,7 +121,7 @@ impl Visit {
     }
 
     /// The same for a form's field that is to be taken out again.
-    #[cfg(any(feature = "_door", feature = "internal"))]
+    #[cfg(feature = "door")]
     pub(crate) fn token_for_field(&self, name: &str) -> Result<String, Error> {
         let (life, now) = (self.settings().csrf.life, self.manager().now());
         self.mint(|secret| {

@@ -37,8 +37,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::{Absence, CsrfStatus, Error, Flash, Handle, Manager, manager::Run, random};
 
-/// One request, as the manager sees it. The tower layer is built on it, and an adapter for another
-/// framework can be too:
+/// One request's way to its session. An adapter for another framework gets it from the module `door`.
+///
+/// An adapter can also make it itself. It then neither reads forms nor rewrites pages, and must make each of these calls:
 ///
 /// 1. [`Manager::visit`] when the request arrives, then [`check_csrf`](Self::check_csrf);
 /// 2. [`session`](Self::session) or [`session_mut`](Self::session_mut) for the handler;
@@ -278,7 +279,7 @@ impl Visit {
         self.0.request.uri.path()
     }
 
-    #[cfg(feature = "_door")]
+    #[cfg(feature = "_extractors")]
     pub(crate) fn method(&self) -> &http::Method {
         &self.0.request.method
     }

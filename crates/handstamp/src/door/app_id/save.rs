@@ -15,7 +15,7 @@ use handstamp_core::{
 use super::{AppSession, Host, start::visitor};
 use crate::{
     Authentication, Error, Session, SessionMut,
-    pipeline::{Hosted, HostedMut},
+    door::{Hosted, HostedMut},
     rare::rarely_local as rarely,
 };
 

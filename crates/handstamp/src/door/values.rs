@@ -7,7 +7,6 @@ use handstamp_core::{
 };
 use http::Method;
 
-use super::exchange::Exchange;
 use crate::{CsrfPolicy, Error, TokenKind, Visit, visit::Presence};
 
 /// How much of a page is known when its headers leave.
@@ -28,9 +27,9 @@ pub(super) struct Planned<'a> {
 
 impl<'a> Planned<'a> {
     /// The plan of the first session that has tokens to add, or else of the first that has anything.
-    pub(super) fn of(sessions: &'a [Exchange]) -> Option<(Plan, Self)> {
+    pub(super) fn of(sessions: &'a [Visit]) -> Option<(Plan, Self)> {
         let mut others: Vec<_> = (sessions.iter())
-            .filter_map(|Exchange(visit)| Some((visit, visit.plan()?)))
+            .filter_map(|visit| Some((visit, visit.plan()?)))
             .collect();
         let has_tokens = |(_, plan): &(_, Plan)| plan.slots().iter().any(is_token);
         let first = others.iter().position(has_tokens);

@@ -2,11 +2,16 @@
 
 use handstamp_core::{
     plan::{Cookies, Outgoing, Replace},
-    rules::{app_id::part::Part, csrf, reply},
+    request::Request,
+    rules::{app_id::part::Part, csrf, redirect::Choices, reply},
+    settings::Settings,
 };
 
-use super::exchange::Exchange;
-use crate::{Absence, CsrfReason, Error, Session, SessionMut, TokenKind, visit::Presence};
+use super::{Admitted, Arrival, Exit, Form, exit::Visits, values::Planned};
+use crate::{
+    Absence, CsrfReason, CsrfStatus, Error, Manager, Session, SessionMut, TokenKind, Visit,
+    visit::Presence,
+};
 
 /// A session as its host reads it.
 pub trait Hosted {
@@ -43,7 +48,119 @@ impl HostedMut for SessionMut {
     }
 }
 
-impl Exchange {
+#[doc(hidden)]
+impl Arrival {
+    /// For a host that has more to say of the request, and reads its form itself.
+    pub fn of(manager: &Manager, request: Request) -> Self {
+        Self {
+            visit: manager.visit_of(request),
+            reader: None,
+        }
+    }
+
+    /// The names of the fields that the check needs of the form: the token's and the ID's.
+    pub fn fields(&self) -> [Option<&str>; 2] {
+        [self.visit.token_field(), self.visit.id_field()]
+    }
+
+    /// Takes over all that has happened under other settings. No `SessionMut` may be alive.
+    pub fn go_on_from(&self, earlier: &Admitted) {
+        *self.visit.state() = std::mem::take(&mut *earlier.0.state());
+    }
+
+    /// Keeps the request from using a remember-me key, and from counting as activity.
+    pub fn passive(&self) {
+        self.visit.passive();
+    }
+
+    /// Admits a script that serves no request, or a request that this same check has admitted under earlier settings.
+    pub fn admit_unchecked(self) -> Admitted {
+        Admitted(self.visit)
+    }
+
+    /// Admits a request that would pass the check. Any other is neither reported nor refused.
+    pub async fn admit_quietly(self, form: Form) -> Result<Option<Admitted>, Error> {
+        let is_forged = matches!(self.judge(form).await?, CsrfStatus::Invalid(_));
+        Ok((!is_forged || self.visit.settings().is_watching).then_some(Admitted(self.visit)))
+    }
+
+    /// The reply, if this request is for device binding. `path` is as for [`Admitted::suggest_binding_path`].
+    #[cfg(feature = "device-binding")]
+    pub async fn answer_binding(
+        self,
+        headers: &http::HeaderMap,
+        path: Option<String>,
+    ) -> Option<http::Response<String>> {
+        self.visit.state().binding_path = path;
+        self.visit.answer_binding(headers).await
+    }
+}
+
+#[doc(hidden)]
+impl Exit {
+    /// For all of a request's sessions, and for one that it has been refused. The host can go on using them.
+    pub fn of_all<'a>(sessions: impl Iterator<Item = &'a Admitted>, refused: Option<Self>) -> Self {
+        let visits = sessions
+            .map(|it| &it.0)
+            .chain(refused.iter().flat_map(Self::visits));
+        let exit = Self(Visits::Any(visits.cloned().collect()));
+        // Dropping it would end its request before the reply.
+        if let Some(mut refused) = refused {
+            refused.0 = Visits::Any(Vec::new());
+        }
+        exit
+    }
+
+    /// Gives back what a refused arrival has [taken over](Arrival::go_on_from).
+    pub fn give_back(self, earlier: &Admitted) {
+        for visit in self.visits() {
+            *earlier.0.state() = std::mem::take(&mut *visit.state());
+        }
+    }
+
+    /// Whether the request has had anything to do with a session.
+    pub fn has_sessions(&self) -> bool {
+        !self.visits().is_empty()
+    }
+
+    /// Whether a page may be given anything, and so is worth decompressing.
+    pub fn may_rewrite(&self) -> bool {
+        Planned::of(self.visits()).is_some()
+    }
+
+    /// Counts the error for the report.
+    pub fn count_failure(&self, error: &Error) {
+        (self.visits().iter()).for_each(|visit| visit.count_failure(error));
+    }
+}
+
+#[doc(hidden)]
+impl Admitted {
+    /// The way to the session.
+    pub fn visit(&self) -> &Visit {
+        &self.0
+    }
+
+    /// The settings that it runs under.
+    pub fn settings(&self) -> &Settings {
+        self.0.settings()
+    }
+
+    /// What the check has made of it.
+    pub fn csrf_status(&self) -> CsrfStatus {
+        self.0.state().csrf.unwrap_or(CsrfStatus::Disabled)
+    }
+
+    /// Whether its ID travels in URLs and forms.
+    pub fn has_id_in_urls(&self) -> bool {
+        self.0.id_field().is_some()
+    }
+
+    /// Adds to what a client may have chosen a redirect's target by.
+    pub fn note_choices(&self, more: Choices) {
+        self.0.note_choices(more);
+    }
+
     /// Whether the request has a session that is not what a replacement left behind.
     pub fn has_live_session(&self) -> bool {
         (self.0.state().open()).is_some_and(|open| open.record.replaced.is_none())
@@ -73,11 +190,6 @@ impl Exchange {
             self.0.presence(),
             Some(Presence::Absent(Some(Absence::Unknown)))
         )
-    }
-
-    /// Takes over all that has happened under other settings. No `SessionMut` may be alive.
-    pub fn go_on_from(&self, earlier: &Self) {
-        *self.0.state() = std::mem::take(&mut *earlier.0.state());
     }
 
     /// The ID that the browser is to hold after this reply.

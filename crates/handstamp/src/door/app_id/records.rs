@@ -10,7 +10,7 @@ use handstamp_core::{
 };
 
 use super::{AppSession, Host};
-use crate::{Error, Handle, manager::Run, pipeline::Exchange};
+use crate::{Error, Handle, door::Arrival, manager::Run};
 
 /// Turns the refusal of an intent that has lost to another request into false.
 fn has_won<T>(result: Result<T, Error>) -> Result<bool, Error> {
@@ -20,11 +20,12 @@ fn has_won<T>(result: Result<T, Error>) -> Result<bool, Error> {
     }
 }
 
-impl Exchange {
+#[doc(hidden)]
+impl Arrival {
     /// Whether a request for which the guard stands aside may use this app ID.
     pub async fn passes_unguarded(&self, id: &str) -> Result<bool, Error> {
         has_won(
-            (self.0.manager())
+            (self.visit.manager())
                 .carry_out(AppIntent::Pass(id.into()).into())
                 .await,
         )

@@ -23,7 +23,7 @@ use handstamp_core::{
     },
 };
 
-use super::{Exchange, Hosted};
+use super::{Admitted, Hosted};
 use crate::{Error, Session, SessionMut, Visit, visit::Presence};
 
 /// What the rules need of whatever runs the app.
@@ -58,7 +58,7 @@ pub trait Host {
 /// One request's dealings with one session that an app names.
 pub struct AppSession<H: Host> {
     host: H,
-    exchange: Exchange,
+    exchange: Admitted,
     state: State,
     /// Held by our handler while the app has the visitor's session open.
     locked: Option<SessionMut>,
@@ -69,7 +69,7 @@ pub struct AppSession<H: Host> {
 
 impl<H: Host> AppSession<H> {
     /// Begins them.
-    pub fn new(host: H, exchange: Exchange) -> Self {
+    pub fn new(host: H, exchange: Admitted) -> Self {
         Self {
             state: State::new(host.options()),
             host,
@@ -80,9 +80,8 @@ impl<H: Host> AppSession<H> {
         }
     }
 
-    /// Goes on under other settings. The session must not be open.
-    pub fn go_on_under(&mut self, host: H, exchange: Exchange) {
-        exchange.go_on_from(&self.exchange);
+    /// Goes on under other settings, with a request that [has gone on](super::Arrival::go_on_from). The session must not be open.
+    pub fn go_on_under(&mut self, host: H, exchange: Admitted) {
         self.state.options = host.options();
         (self.host, self.exchange) = (host, exchange);
     }
@@ -93,7 +92,7 @@ impl<H: Host> AppSession<H> {
     }
 
     /// The request.
-    pub fn exchange(&self) -> &Exchange {
+    pub fn exchange(&self) -> &Admitted {
         &self.exchange
     }
 

@@ -1,12 +1,12 @@
-//! A browser's registration of its key, and its requests for proofs. Both may come without cookies.
+//! Which registrations and signatures are good.
 
-use super::binding::needed_until;
 use crate::{
     binding::{Kind, Stamped, token::Token},
     id::Secret,
     life::Lifespan,
     login::list_of,
     record::{DeviceRecord, PublicKey, Record, SessionRecord, TieStage},
+    rules::binding::needed_until,
     time::{Millis, Moment},
 };
 
@@ -50,7 +50,7 @@ fn signed_moment(
 }
 
 /// Checks a registration and returns its record. The caller must never overwrite one, so that the first key stays.
-pub fn register(
+pub(super) fn register(
     session: &SessionRecord,
     token: &[u8],
     at: Moment<'_>,
@@ -78,14 +78,14 @@ pub fn register(
 
 /// Whether this record still waits for that key. Once a later login has replaced every such session, a
 /// late registration would only displace that login's binding in the browser.
-pub fn awaits_device(record: &Record, device: &DeviceRecord, now: Millis) -> bool {
+pub(super) fn awaits_device(record: &Record, device: &DeviceRecord, now: Millis) -> bool {
     let is_current = |session: &SessionRecord| session.replaced.is_none();
     record.as_session().is_some_and(is_current) && needs_device(record, device, now)
 }
 
 /// Whether this record keeps the device's login going. It is judged by its own limits alone, since a
 /// PHP app has not set its limits yet.
-pub fn needs_device(record: &Record, device: &DeviceRecord, now: Millis) -> bool {
+pub(super) fn needs_device(record: &Record, device: &DeviceRecord, now: Millis) -> bool {
     let goes_on = |life: &Lifespan| {
         life.over(life.expires(Millis::MAX, Millis::MAX), now)
             .is_none()
@@ -96,7 +96,7 @@ pub fn needs_device(record: &Record, device: &DeviceRecord, now: Millis) -> bool
 
 /// Checks a signed challenge, and returns when its proof expires. The proof's life counts from the challenge, so
 /// replaying the token gains nothing.
-pub fn refresh(
+pub(super) fn refresh(
     device: &DeviceRecord,
     token: &[u8],
     life: Millis,
