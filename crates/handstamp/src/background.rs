@@ -2,7 +2,7 @@
 
 use std::{cell::Cell, sync::OnceLock, task::Poll, time::Instant};
 
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
 
 use crate::store::StoreError;
 
@@ -85,6 +85,10 @@ impl Background {
 
 /// Lets the tasks that are ready go first. Tokio's `yield_now` would put this one where no other thread can take it over.
 pub(crate) async fn give_up_turn() {
+    // A runtime with one thread would run this task again before those that the store's thread has woken.
+    if Handle::try_current().is_ok_and(|it| it.runtime_flavor() == RuntimeFlavor::CurrentThread) {
+        return tokio::task::yield_now().await;
+    }
     let mut has_given_up = false;
     std::future::poll_fn(|context| {
         if std::mem::replace(&mut has_given_up, true) {

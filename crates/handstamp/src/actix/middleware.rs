@@ -2,9 +2,12 @@
 
 use std::{
     fmt,
+    future::poll_fn,
     future::{Ready, ready},
+    pin::pin,
     rc::Rc,
     sync::Arc,
+    task::Poll,
 };
 
 use actix_web::{
@@ -198,7 +201,20 @@ where
 
     fn call(&self, request: ServiceRequest) -> Self::Future {
         let (middleware, inner) = (self.middleware.clone(), self.inner.clone());
-        Box::pin(async move { middleware.serve(&*inner, request).await })
+        Box::pin(async move {
+            let (mut served, mut polls) = (pin!(middleware.serve(&*inner, request)), 0_u8);
+            // actix-web polls a new request twice in a row. One that has given up its turn would then not wait for others to
+            // share its call to the store.
+            poll_fn(|context| {
+                polls = polls.saturating_add(1);
+                if polls == 2 {
+                    context.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
+                served.as_mut().poll(context)
+            })
+            .await
+        })
     }
 }
 

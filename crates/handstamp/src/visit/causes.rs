@@ -5,7 +5,6 @@ use std::borrow::Cow;
 use handstamp_core::{cause::Cause, counts::Sample, plan::Notice};
 
 use super::Visit;
-use crate::Error;
 
 /// How a log line starts if the request has gone on.
 pub(super) const WATCHED: &str = "watch mode has let this pass: ";
@@ -30,7 +29,7 @@ impl Visit {
     }
 
     #[cfg(feature = "door")]
-    pub(crate) fn count_failure(&self, error: &Error) {
+    pub(crate) fn count_failure(&self, error: &crate::Error) {
         if let Some(cause) = error.cause() {
             self.count(cause, false);
         }
