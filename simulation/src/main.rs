@@ -4,10 +4,10 @@ use std::{fmt::Debug, ops::Range, process::ExitCode, thread};
 
 use handstamp_simulation::{
     apps::{self, Protocol},
-    explore, history,
+    explore, history, proxy,
 };
 
-const USAGE: &str = "usage: simulate honest|robbed|bound|bound-robbed|copied|posing|hashed|batched|handler|guard COUNT [FIRST_SEED], or simulate explore";
+const USAGE: &str = "usage: simulate honest|robbed|bound|bound-robbed|copied|posing|hashed|batched|handler|guard|proxy|proxy-robbed COUNT [FIRST_SEED], or simulate explore";
 
 /// Shares the seeds out among the cores, and adds up what each share held.
 fn play<T: Default + Debug + Send, F: Debug + Send>(
@@ -73,6 +73,11 @@ fn run(arguments: &[&str]) -> Result<String, String> {
         "batched" => of_rust(history::batched),
         "handler" => of_php(Protocol::Handler),
         "guard" => of_php(Protocol::Guard),
+        "proxy" | "proxy-robbed" => play(
+            |seeds| proxy::check(kind != "proxy", seeds),
+            apps::Tally::add,
+            seeds,
+        ),
         _ => Err(USAGE.into()),
     }
 }

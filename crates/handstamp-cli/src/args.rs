@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 use handstamp::Handle;
 
-/// Lists and ends Handstamp sessions, shows incidents and refusals, collects garbage and audits php.ini.
+/// Protects any web app's sessions as a proxy. Lists and ends Handstamp sessions, shows incidents and refusals, collects garbage and audits php.ini.
 #[derive(Parser)]
 #[command(
     name = "handstamp",
@@ -13,7 +13,7 @@ use handstamp::Handle;
     after_help = "Exit codes: 0 done; 1 not found, declined, or findings; 2 bad usage; 3 the store failed."
 )]
 pub(crate) struct Args {
-    /// The store: sqlite:PATH, redis://HOST, postgres://USER@HOST/DB, or PHP's session folder
+    /// The store: sqlite:PATH, redis://HOST, postgres://USER@HOST/DB, or PHP's session folder [default: the proxy's own file]
     #[arg(
         long,
         global = true,
@@ -37,6 +37,11 @@ pub(crate) struct Args {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Stand in front of any web app, and protect its sessions
+    #[cfg(unix)]
+    Proxy(Box<crate::proxy::Options>),
+    /// Give the proxies of a store a new sealing key; nobody is logged out
+    RotateKey,
     /// List, show and end logins and sessions
     #[command(subcommand)]
     Sessions(Sessions),

@@ -9,6 +9,8 @@ mod incidents;
 mod output;
 mod place;
 mod progress;
+#[cfg(unix)]
+mod proxy;
 mod report;
 mod revoke;
 mod sessions;
@@ -45,8 +47,7 @@ impl From<io::Error> for Failure {
 }
 
 fn store_url(args: &Args) -> Result<&str, Failure> {
-    let url = args.store.as_deref().filter(|url| !url.is_empty());
-    url.ok_or_else(|| {
+    args.store.as_deref().ok_or_else(|| {
         Failure::Usage("name the store with --store URL, or set HANDSTAMP_STORE".into())
     })
 }
@@ -78,6 +79,9 @@ async fn run(args: Args) -> Outcome {
             sessions::run(&open(&args).await?, store_url(&args)?, command, output).await
         }
         Command::Incidents(command) => incidents::run(&open(&args).await?, command, output).await,
+        #[cfg(unix)]
+        Command::Proxy(options) => proxy::run(&args, options).await,
+        Command::RotateKey => upkeep::rotate_key(&open(&args).await?, output).await,
         Command::Gc => upkeep::gc(&open(&args).await?, output).await,
         Command::Stats => upkeep::stats(&open(&args).await?, output).await,
         Command::Check { url } => {
@@ -115,10 +119,29 @@ fn without_secrets(mut error: clap::Error) -> clap::Error {
     error
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> ExitCode {
-    let args = Args::try_parse().unwrap_or_else(|error| without_secrets(error).exit());
-    let (code, message) = match run(args).await {
+/// Only the proxy has work for several cores.
+fn runtime(args: &Args) -> io::Result<tokio::runtime::Runtime> {
+    let mut builder = match (
+        &args.command,
+        std::thread::available_parallelism().map_or(1, usize::from),
+    ) {
+        #[cfg(unix)]
+        (Command::Proxy(_), 2..) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    builder.enable_all().build()
+}
+
+fn main() -> ExitCode {
+    let mut args = Args::try_parse().unwrap_or_else(|error| without_secrets(error).exit());
+    args.store = args
+        .store
+        .filter(|url| !url.is_empty())
+        .or_else(|| place::of_proxy(&args.command));
+    let outcome = runtime(&args)
+        .map_err(Failure::from)
+        .and_then(|runtime| runtime.block_on(run(args)));
+    let (code, message) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
             return ExitCode::SUCCESS;

@@ -7,7 +7,7 @@ use std::{
 
 use handstamp::store::StoreError;
 
-use crate::Failure;
+use crate::{Failure, args::Command};
 
 /// The databases in a folder: its own, and those in the folders that Handstamp makes.
 fn databases(folder: &Path) -> Vec<PathBuf> {
@@ -62,4 +62,28 @@ pub(crate) fn url_of(given: &str) -> Result<String, Failure> {
         }
     };
     Err(Failure::Store(StoreError::new(problem).into()))
+}
+
+/// The store that the proxy keeps if it is given none. Other commands take it once it is there.
+pub(crate) fn of_proxy(command: &Command) -> Option<String> {
+    let folder = |name| {
+        std::env::var_os(name)
+            .map(PathBuf::from)
+            .filter(|path| path.is_absolute())
+    };
+    let state =
+        folder("XDG_STATE_HOME").or_else(|| Some(std::env::home_dir()?.join(".local/state")))?;
+    let file = state.join("handstamp/proxy.db");
+    let is_meant = match command {
+        #[cfg(unix)]
+        Command::Proxy(_) => true,
+        Command::Audit(_) | Command::Completions { .. } | Command::Check { url: Some(_) } => false,
+        _ => file.exists(),
+    };
+    let url = format!("sqlite:{}", file.to_str().filter(|_| is_meant)?);
+    eprintln!(
+        "handstamp: the store is {}; --store names another",
+        crate::output::plain(&url)
+    );
+    Some(url)
 }

@@ -39,6 +39,20 @@ async fn end_all(
     users: &[Option<String>],
     output: Output,
 ) -> Result<u64, Failure> {
+    if manager
+        .sealing_keys()
+        .await
+        .is_ok_and(|keys| keys.is_some())
+    {
+        eprintln!(
+            "handstamp: this cannot reach a login from before the proxy, or one whose cookie is not guarded{}",
+            if users.contains(&None) {
+                ""
+            } else {
+                ", or a session whose user the proxy has not learned"
+            }
+        );
+    }
     let progress = Progress::default();
     let mut meter = Meter::new("sessions ended");
     let (mut ended, mut failure) = (0, None);

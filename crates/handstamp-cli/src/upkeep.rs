@@ -1,4 +1,4 @@
-//! `handstamp gc` and `handstamp stats`.
+//! `handstamp gc`, `stats` and `rotate-key`.
 
 use handstamp::Manager;
 use serde_json::json;
@@ -28,4 +28,19 @@ pub(crate) async fn stats(manager: &Manager, output: Output) -> Outcome {
         counts["device_bound"] = stats.device_bound.into();
     }
     Ok(output.item(&counts)?)
+}
+
+pub(crate) async fn rotate_key(manager: &Manager, output: Output) -> Outcome {
+    let none = || {
+        crate::Failure::No(
+            "no proxy has used this store and realm, so there is no sealing key".into(),
+        )
+    };
+    let keys = manager.rotate_sealing_key().await?.ok_or_else(none)?;
+    Ok(output.count(
+        "keys",
+        keys as u64,
+        "Every proxy seals with a new key within five seconds. The store now has",
+        "key",
+    )?)
 }

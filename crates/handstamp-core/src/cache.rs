@@ -64,6 +64,23 @@ pub fn is_public(headers: &HeaderMap, mode: Cache) -> bool {
     }
 }
 
+/// Whether a reply invites any cache to keep it. `has_not_expired` says whether its `Expires` is in the future.
+#[cfg(feature = "proxy")]
+pub(crate) fn is_cacheable(headers: &HeaderMap, has_not_expired: impl Fn() -> bool) -> bool {
+    let is_age =
+        |directive: &&[u8]| is_named(directive, "max-age") || is_named(directive, "s-maxage");
+    let is_positive = |age: &[u8]| {
+        !age.windows(2).any(|it| it == b"=-")
+            && age.iter().any(|digit| (b'1'..=b'9').contains(digit))
+    };
+    let has_life = match directives(headers).any(|directive| is_age(&directive)) {
+        true => directives(headers).filter(is_age).any(is_positive),
+        false => has_not_expired(),
+    };
+    (has_life || directives(headers).any(|directive| is_named(directive, "public")))
+        && !directives(headers).any(forbids_sharing)
+}
+
 /// The carrier of most sessions, as `Vary` names it.
 #[allow(clippy::declare_interior_mutable_const)]
 pub const BY_COOKIE: HeaderValue = HeaderValue::from_static("Cookie");

@@ -97,6 +97,13 @@ pub fn session_ids(settings: &Settings, request: &Request, field: Option<&str>) 
                 .map(str::as_bytes),
             limit,
         )
+    } else if settings.front == crate::cause::Front::Proxy {
+        Presented::from(
+            request
+                .cookies(settings.cookie.name())
+                .map(|text| crate::cookie::undated(text).0),
+            limit,
+        )
     } else if by_cookie(settings, request) {
         Presented::from(request.cookies(settings.cookie.name()), limit)
     } else {

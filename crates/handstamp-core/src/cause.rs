@@ -2,14 +2,16 @@
 
 use crate::csrf::CsrfReason;
 
-/// Whose settings a message names.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+/// Whose settings a message names. The order of variants is the stored format.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Front {
     /// A Rust app's.
     #[default]
     Rust,
     /// Those of php.ini.
     Php,
+    /// The options of `handstamp proxy`.
+    Proxy,
 }
 
 macro_rules! causes {
@@ -37,7 +39,7 @@ macro_rules! causes {
             /// What the operator can do about it.
             pub fn remedy(self, front: Front) -> &'static str {
                 match (self, front) {
-                    $((Self::$variant, Front::Rust) => $rust, (Self::$variant, Front::Php) => $php,)*
+                    $((Self::$variant, Front::Rust) => $rust, (Self::$variant, Front::Php) => $php,)* (_, Front::Proxy) => self.remedy_for_proxy(),
                 }
             }
         }
@@ -64,6 +66,7 @@ const PHP_SAME_SITE: &str = "if it needs the session, set session.cookie_samesit
 const RETURN: &str = "make sure that every front and proxy passes Set-Cookie on";
 const REPEAT: &str =
     "no setting lets a write into a session that has ended; the client can repeat the request";
+const ONLY_PROXY: &str = "this concerns only the proxy";
 const ONLY_PHP: &str = "this concerns only PHP";
 
 causes! {
@@ -145,9 +148,53 @@ causes! {
     TwoSites "two_sites" "two sites share a session name and a store, so they count as one app, and a user of one can list \
             and end the logins of her namesake on the other", ONLY_PHP,
         "set handstamp.app to another name on each, or to the same name if they are one app";
+    EarlierCopy "earlier_copy" "cookies from before a login or a logout came after their grace, which ends the session without an alarm",
+        ONLY_PROXY, ONLY_PROXY;
+    MissingId "missing_id" "sealed cookies of a live session came without Handstamp's own, and were withheld", ONLY_PROXY, ONLY_PROXY;
+    NotSealed "not_sealed" "a cookie's name left no room for a seal, so it has passed untouched", ONLY_PROXY, ONLY_PROXY;
 }
 
 impl Cause {
+    fn remedy_for_proxy(self) -> &'static str {
+        match self {
+            Self::CrossSite => {
+                "it reached the app without its guarded cookies; if that origin is yours, list it with --trusted-origin; \
+                    if the path takes other sites' requests, list it with --exempt"
+            }
+            Self::ForeignOrigin => {
+                "it reached the app without its guarded cookies; if that origin is this app's own, have the server in \
+                        front pass Host on unchanged; if it is another of yours, list it with --trusted-origin; \
+                        if the path takes such requests, list it with --exempt"
+            }
+            Self::Theft | Self::WentBack => innocent!("--on-theft", "--renew-every"),
+            Self::ObsoleteId => innocent!(
+                "--on-theft",
+                "--renew-every",
+                "; if honest clients are this late, raise --grace"
+            ),
+            Self::EarlierCopy | Self::Ended => "if honest clients are this late, raise --grace",
+            Self::Passenger => {
+                "the browser stays logged in; if such programs must work for longer, raise --renew-every and --grace"
+            }
+            Self::MissingId | Self::CookieNotReturned => {
+                "serve the whole site over HTTPS, and let every cache and server in front pass on \
+                        the cookies whose names start with __Host-hs-"
+            }
+            Self::PlainHttp => {
+                "users stay logged in and can be revoked, but a copy of their cookies goes unnoticed; serve it over HTTPS, \
+                    and name the server in front with --trusted-proxy"
+            }
+            Self::ProofMissing | Self::ProofUnavailable => {
+                "if that happens to honest users, check that /_handstamp reaches the proxy"
+            }
+            Self::IdleLimit => "--idle-timeout sets the limit",
+            Self::AbsoluteLimit => "--absolute-timeout sets the limit",
+            Self::StoreError => "run handstamp check on the store",
+            Self::NotSealed => "give the cookie a shorter name, or list it with --leave",
+            _ => "no option of the proxy changes this",
+        }
+    }
+
     /// The cause with this name. A later release may count others.
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|cause| cause.name() == name)
@@ -167,6 +214,7 @@ impl Cause {
                 | Self::CookieDomain
                 | Self::NotAdopted
                 | Self::OpenedById
+                | Self::NotSealed
         )
     }
 

@@ -17,6 +17,7 @@ pub const NOTICE_EVERY: Millis = 3_600_000;
 const MAX_APPS: usize = 16;
 const MAX_SAMPLES: usize = 5;
 const MAX_KEY_PATHS: usize = 12;
+const MAX_COOKIES: usize = 40;
 const MAX_TEXT: usize = 120;
 
 /// The record that holds the counts.
@@ -41,7 +42,8 @@ pub struct AppCounts {
     pub setup: Setup,
     /// Whether a user has been found under that setup's `user_key`.
     pub has_had_user: bool,
-    /// The places in the app's data that were filled when its ID changed.
+    /// The places in a PHP app's data that were filled when its ID changed. For the proxy, these are the names of the
+    /// app's cookies, each with its treatment as the origin.
     pub key_paths: Vec<Sample>,
     /// Each cause that has come about.
     pub causes: Vec<CauseCount>,
@@ -50,8 +52,8 @@ pub struct AppCounts {
 /// What the report must know of an app's settings.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Setup {
-    /// Whether its settings are those of php.ini.
-    pub is_php: bool,
+    /// Whose settings they are.
+    pub front: Front,
     /// Whether watch mode is on.
     pub is_watching: bool,
     /// `handstamp.user_key`.
@@ -121,25 +123,23 @@ impl Sample {
     }
 }
 
-impl Setup {
-    /// Whose settings they are.
-    pub fn front(&self) -> Front {
-        if self.is_php { Front::Php } else { Front::Rust }
-    }
-}
-
 impl AppCounts {
     /// Says only that a server runs under these settings.
     pub fn new(settings: &Settings, now: Millis) -> Self {
         let setup = Setup {
-            is_php: settings.front == Front::Php,
+            front: settings.front,
             is_watching: settings.is_watching,
             user_key: settings.user_key.clone(),
             exempt: settings.csrf.listed.exempt.clone(),
             sso_routes: settings.csrf.listed.sso_routes.clone(),
             trusted_origins: settings.csrf.listed.origins.clone(),
         };
-        let name = settings.app.as_ref().map_or("", |app| &app.name);
+        let unnamed = if settings.front == Front::Proxy {
+            "proxy"
+        } else {
+            ""
+        };
+        let name = settings.app.as_ref().map_or(unnamed, |app| &app.name);
         Self {
             name: cut(name),
             since: now,
@@ -178,7 +178,19 @@ impl AppCounts {
         if more.last >= self.last {
             (self.last, self.setup) = (more.last, more.setup);
         }
-        (more.key_paths.into_iter()).for_each(|it| it.add_to(&mut self.key_paths, MAX_KEY_PATHS));
+        for found in more.key_paths {
+            // A cookie's latest treatment is the one that holds.
+            self.key_paths
+                .retain(|known| known.path != found.path || known.origin == found.origin);
+            found.add_to(
+                &mut self.key_paths,
+                if self.setup.front == Front::Proxy {
+                    MAX_COOKIES
+                } else {
+                    MAX_KEY_PATHS
+                },
+            );
+        }
         if self.has_had_user {
             self.key_paths.clear();
         }

@@ -3,13 +3,14 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// The versions of the stored format. Versions 2 to 4 changed only heads.
+/// The versions of the stored format. Versions 2 to 5 changed only heads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Version {
     One = 1,
     Two = 2,
     Three = 3,
     Four = 4,
+    Five = 5,
 }
 
 /// Why stored bytes cannot be read.
@@ -19,7 +20,7 @@ pub enum FormatError {
     #[error("it is damaged")]
     Damaged,
     /// A later release wrote them.
-    #[error("it is damaged or in the newer format {0}; this release reads formats 1 to 4")]
+    #[error("it is damaged or in the newer format {0}; this release reads formats 1 to 5")]
     Newer(u8),
 }
 
@@ -55,6 +56,7 @@ pub(crate) fn version(bytes: &[u8]) -> Result<Version, FormatError> {
         Some(2) => Ok(Version::Two),
         Some(3) => Ok(Version::Three),
         Some(4) => Ok(Version::Four),
+        Some(5) => Ok(Version::Five),
         None | Some(0) => Err(FormatError::Damaged),
         Some(&newer) => Err(FormatError::Newer(newer)),
     }

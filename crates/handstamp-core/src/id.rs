@@ -55,6 +55,10 @@ pub(crate) enum Purpose {
     Registration = 5,
     Refresh = 6,
     AuthHash = 7,
+    #[cfg(feature = "proxy")]
+    SealedSession = 8,
+    #[cfg(feature = "proxy")]
+    Mark = 9,
 }
 
 /// A record's own random key.
@@ -128,7 +132,7 @@ impl Id {
 
     /// The handle of the record that this ID claims.
     pub fn handle(&self) -> Handle {
-        Handle(Sha256::digest(self.locator()).into())
+        Handle::of(self.locator())
     }
 
     pub(crate) fn is_signed_by(&self, secret: &Secret) -> bool {
@@ -141,7 +145,8 @@ impl Id {
         &self.0[..TAG]
     }
 
-    pub(crate) fn locator(&self) -> Locator {
+    /// The part that finds its record.
+    pub fn locator(&self) -> Locator {
         self.field(LOCATOR)
     }
 
@@ -176,6 +181,11 @@ impl fmt::Debug for Id {
 pub struct Handle([u8; 32]);
 
 impl Handle {
+    /// The handle of the record with this locator.
+    pub fn of(locator: Locator) -> Self {
+        Self(Sha256::digest(locator).into())
+    }
+
     /// The handle with these bytes, as a store reads it back.
     pub fn from_bytes(bytes: [u8; 32]) -> Self {
         Self(bytes)

@@ -37,6 +37,8 @@ pub mod realm;
 pub mod record;
 pub mod request;
 pub mod rules;
+#[cfg(feature = "proxy")]
+pub mod seal;
 pub mod serialized;
 pub mod settings;
 pub mod site;

@@ -20,6 +20,11 @@ pub fn list_of(user: &str) -> Owner {
     list_named("user", user)
 }
 
+/// The list on which a device finds this session of the proxy's, whoever its user is.
+pub fn own_list(session: Handle) -> Owner {
+    list_named("session", &session.to_string())
+}
+
 /// Tells a login from its user's others. It is the start of the handle of a record that began it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct LoginId([u8; 16]);

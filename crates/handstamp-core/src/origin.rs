@@ -45,6 +45,16 @@ impl Site {
         if https { secure() } else { Some(plain) }
     }
 
+    /// Whether this URL is on our origin. Where nothing states our scheme, both count.
+    #[cfg(feature = "proxy")]
+    pub(crate) fn may_be_own(&self, request: &Request, url: &Url) -> bool {
+        self.origin(request).is_some_and(|mut ours| {
+            let is_open = self.origin.is_none() && Self::stated_https(request).is_none();
+            (!is_open || ours.set_scheme(url.scheme()).is_ok())
+                && crate::site::same_origin(&ours, url)
+        })
+    }
+
     /// The URL that the browser asked for.
     pub fn page(&self, request: &Request) -> Option<Url> {
         let mut page = self.origin(request)?;

@@ -70,7 +70,8 @@ impl Site {
         !self.proxies.is_empty()
     }
 
-    fn trusts(&self, address: IpAddr) -> bool {
+    /// Whether this is a trusted proxy.
+    pub fn trusts(&self, address: IpAddr) -> bool {
         self.proxies
             .iter()
             .any(|network| network.contains(&address))

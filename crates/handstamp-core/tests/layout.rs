@@ -4,7 +4,7 @@ use std::{fs, path::Path};
 
 /// Each may use only those before it.
 const ORDER: &str = "serialized error time format id agent login_data data life lifecycle login realm incident header cache cookie app \
-                     marks record binding site hosts carriers csrf cause settings counts request origin carry device html plan \
+                     marks record binding site hosts carriers csrf cause settings counts request origin carry device html seal plan \
                      rules config php";
 
 fn source(path: &Path) -> String {

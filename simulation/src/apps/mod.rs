@@ -36,7 +36,7 @@ impl Tally {
 }
 
 /// A history that breaks a promise, with all that happened in it.
-pub struct Failure(String);
+pub struct Failure(pub(crate) String);
 
 impl fmt::Debug for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

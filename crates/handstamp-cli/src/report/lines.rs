@@ -2,7 +2,7 @@
 //! a sample gets into a line only if it is plain in every syntax, and a line that gives up a protection is a comment.
 
 use handstamp_core::{
-    cause::Cause,
+    cause::{Cause, Front},
     counts::{AppCounts, Sample},
     php::key_paths::likelihood,
 };
@@ -147,18 +147,23 @@ pub(super) fn of(app: &AppCounts) -> Vec<String> {
     for (method, setting, wanted, known) in lists {
         let more = new(wanted, known);
         calls.extend(more.iter().map(|it| format!(".{method}(\"{it}\")")));
-        if setup.is_php && !more.is_empty() {
+        if setup.front == Front::Proxy {
+            lines.extend(
+                more.iter()
+                    .map(|it| format!("--{} {it}", method.replace('_', "-"))),
+            );
+        } else if setup.front == Front::Php && !more.is_empty() {
             let all: Vec<_> = known.iter().map(String::as_str).chain(more).collect();
             lines.push(format!("{setting}=\"{}\"", all.join(",")));
         }
     }
-    if !setup.is_php && !calls.is_empty() {
+    if setup.front == Front::Rust && !calls.is_empty() {
         lines.push(format!(".csrf(Csrf::new(){calls})"));
     }
     for line in wanted
         .others
         .iter()
-        .map(|line| line[usize::from(setup.is_php)])
+        .filter_map(|line| line.get(setup.front as usize).copied())
     {
         if !line.is_empty() && !lines.iter().any(|known| known == line) {
             lines.push(line.into());

@@ -6,7 +6,7 @@ mod text;
 
 use handstamp::Manager;
 use handstamp_core::{
-    cause::Cause,
+    cause::{Cause, Front},
     counts::{AppCounts, CauseCount, Counts},
     php::key_paths::likelihood,
     time::system_time,
@@ -38,7 +38,7 @@ fn is_safe(app: &AppCounts) -> bool {
 /// Whether a user has been found. `None` if nothing tells.
 fn has_had_user(app: &AppCounts) -> Option<bool> {
     let is_known = app.has_had_user || app.setup.is_watching || !app.key_paths.is_empty();
-    (app.setup.is_php && is_known).then_some(app.has_had_user)
+    (app.setup.front == Front::Php && is_known).then_some(app.has_had_user)
 }
 
 /// The likeliest values for `user_key`.
@@ -59,21 +59,34 @@ fn describe_cause(count: &CauseCount, app: &AppCounts) -> Value {
         "last": time(count.last),
         "samples": count.samples.iter().map(sample).collect::<Value>(),
         "meaning": cause.map(Cause::what),
-        "remedy": cause.map(|cause| cause.remedy(app.setup.front())),
+        "remedy": cause.map(|cause| cause.remedy(app.setup.front)),
     })
 }
 
+/// The cookies that the proxy's app has set, each with its treatment. `None` for another front.
+fn cookies(app: &AppCounts) -> Option<Vec<(&str, &str)>> {
+    let mut cookies: Vec<_> = app
+        .key_paths
+        .iter()
+        .map(|it| (&it.path[..], &it.origin[..]))
+        .collect();
+    cookies.sort_unstable();
+    (app.setup.front == Front::Proxy).then_some(cookies)
+}
+
 fn describe(app: &AppCounts) -> Value {
+    let cookie = |(name, treatment): (&str, &str)| json!({ "name": name, "guarded": treatment == "guarded", "treatment": treatment });
     let key = Some(&app.setup.user_key).filter(|key| !key.is_empty());
     json!({
         "app": Some(&app.name).filter(|name| !name.is_empty()),
-        "front": if app.setup.is_php { "php" } else { "rust" },
+        "front": (["rust", "php", "proxy"][app.setup.front as usize]),
         "watching": app.setup.is_watching,
         "safe_to_enforce": is_safe(app),
         "since": time(app.since),
         "last": time(app.last),
         "causes": app.causes.iter().map(|count| describe_cause(count, app)).collect::<Value>(),
         "lines": lines::of(app),
+        "cookies": cookies(app).map(|all| all.into_iter().map(cookie).collect::<Value>()),
         "user_key": has_had_user(app).map(|matched| json!({ "path": key, "matched": matched, "suggestions": key_paths(app) })),
     })
 }

@@ -7,7 +7,7 @@ use handstamp_core::{
     counts::{AppCounts, CauseCount},
 };
 
-use super::{has_had_user, key_paths, lines, time, watched};
+use super::{cookies, has_had_user, key_paths, lines, time, watched};
 use crate::output::plain;
 
 const SHOWN_SAMPLES: usize = 3;
@@ -55,8 +55,49 @@ fn print_cause(out: &mut impl Write, count: &CauseCount, app: &AppCounts) -> io:
         .collect();
     writeln!(out, "  at:     {}", samples.join(", "))?;
     cause.map_or(Ok(()), |cause| {
-        writeln!(out, "  remedy: {}", cause.remedy(app.setup.front()))
+        writeln!(out, "  remedy: {}", cause.remedy(app.setup.front))
     })
+}
+
+fn print_cookies(
+    out: &mut impl Write,
+    cookies: &[(&str, &str)],
+    is_watching: bool,
+) -> io::Result<()> {
+    let names = |treatment: &str| {
+        let names: Vec<_> = cookies
+            .iter()
+            .filter(|it| it.1 == treatment)
+            .map(|it| plain(it.0))
+            .collect();
+        Some(names.join(", ")).filter(|names| !names.is_empty())
+    };
+    let guarded = names("guarded").unwrap_or_else(|| "none so far".into());
+    writeln!(
+        out,
+        "\nCookies that {} guarded: {guarded}",
+        if is_watching { "would be" } else { "are" }
+    )?;
+    let reasons = [
+        ("no_http_only", "scripts read them"),
+        ("has_domain", "other hosts read them"),
+        ("left", "--leave names them"),
+    ];
+    let mut any = false;
+    for (names, reason) in reasons
+        .into_iter()
+        .filter_map(|(treatment, reason)| Some((names(treatment)?, reason)))
+    {
+        writeln!(out, "Not guarded, since {reason}: {names}")?;
+        any = true;
+    }
+    if any {
+        writeln!(
+            out,
+            "If one of those holds a login, no revocation reaches it; --guard NAME changes that."
+        )?;
+    }
+    Ok(())
 }
 
 fn print_app(out: &mut impl Write, app: &AppCounts) -> io::Result<()> {
@@ -70,6 +111,9 @@ fn print_app(out: &mut impl Write, app: &AppCounts) -> io::Result<()> {
     app.causes
         .iter()
         .try_for_each(|count| print_cause(out, count, app))?;
+    if let Some(cookies) = cookies(app) {
+        print_cookies(out, &cookies, app.setup.is_watching)?;
+    }
     if has_had_user(app) == Some(false) {
         match &app.setup.user_key[..] {
             "" => writeln!(
@@ -91,11 +135,8 @@ fn print_app(out: &mut impl Write, app: &AppCounts) -> io::Result<()> {
         }
     }
     if let lines @ [_, ..] = &lines::of(app)[..] {
-        let place = if app.setup.is_php {
-            "php.ini"
-        } else {
-            "the app's Config"
-        };
+        let place =
+            ["the app's Config", "php.ini", "the proxy's options"][app.setup.front as usize];
         writeln!(
             out,
             "\nIf those requests were honest, add these lines to {place}. Attacks are counted too, so read each."

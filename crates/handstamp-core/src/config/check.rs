@@ -148,12 +148,12 @@ impl Settings {
             (
                 self.is_watching,
                 "watch mode is on, so Handstamp counts attacks and stops none; read `handstamp report`, and then turn off",
-                ["Config::watch", "handstamp.watch"],
+                ["Config::watch", "handstamp.watch", "--watch"],
             ),
             (
                 binding.is_some_and(|rules| rules.life < 300_000),
                 "a proof's life is under 300 s, so Chrome may run out of signatures and lock users out; raise",
-                ["DeviceBinding::proof_life", "handstamp.proof_life"],
+                ["DeviceBinding::proof_life", "handstamp.proof_life", ""],
             ),
             (
                 binding.is_some_and(|rules| !rules.can_bind()),
@@ -161,6 +161,7 @@ impl Settings {
                 [
                     "Config::cookie",
                     "session.cookie_domain and session.cookie_partitioned",
+                    "",
                 ],
             ),
             (
@@ -169,12 +170,13 @@ impl Settings {
                 [
                     "Config::absolute_timeout (the absolute limit) too",
                     "handstamp.absolute_timeout (the absolute limit) too",
+                    "",
                 ],
             ),
         ];
         let front = self.front as usize;
         (warnings.into_iter())
-            .filter(|(holds, ..)| *holds)
+            .filter(move |(holds, _, names)| *holds && !names[front].is_empty())
             .map(move |(_, text, names)| format!("{text} {}", names[front]))
     }
 

@@ -54,6 +54,20 @@ impl Config {
         Self::default()
     }
 
+    /// Makes these the settings of the proxy, whose ID travels in the cookie with this name.
+    #[doc(hidden)]
+    #[cfg(feature = "proxy")]
+    pub fn for_proxy(mut self, cookie: String) -> Self {
+        self.front = Front::Proxy;
+        self.cookie = CookieOptions::named(cookie).with_same_site(crate::cookie::SameSite::None);
+        self.cache = Cache::Off;
+        self.csrf = self.csrf.on_failure(crate::csrf::OnFailure::LogOnly);
+        // Time limits are the app's own. No cookie lives for more than 400 days after its last use.
+        self.idle.get_or_insert(Duration::from_secs(400 * 86_400));
+        self.absolute.get_or_insert(crate::time::LONGEST);
+        self
+    }
+
     /// Turns watch mode on, for trying Handstamp on a live site. **It then protects nothing.** Default: off.
     ///
     /// Handstamp decides as usual, counts what it would have refused or ended, and lets the request go on.

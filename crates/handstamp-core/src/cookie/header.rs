@@ -29,7 +29,7 @@ pub(crate) fn prefixed_values<'a>(
 }
 
 /// A browser's header may have thousands of bytes, so it is not searched one byte at a time.
-fn pairs(header: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn pairs(header: &[u8]) -> impl Iterator<Item = &[u8]> {
     let ends = memchr::memchr_iter(b';', header).chain([header.len()]);
     ends.scan(0, |start, end| {
         Some(&header[std::mem::replace(start, end + 1)..end])

@@ -1,10 +1,15 @@
 //! Cookies: their options, reading them from requests, and clearing away planted ones.
 
+mod dated;
 mod header;
 mod options;
 mod planted;
 mod widening;
 
+pub use dated::dated;
+pub(crate) use dated::undated;
+#[cfg(feature = "proxy")]
+pub(crate) use header::pairs;
 pub(crate) use header::prefixed_values;
 pub use header::values;
 pub use options::{CookieOptions, SameSite};

@@ -17,6 +17,14 @@ pub struct Widening {
 }
 
 impl Widening {
+    /// One that only makes our cookie `Partitioned`.
+    pub fn partitioned() -> Self {
+        Self {
+            is_partitioned: true,
+            ..Self::default()
+        }
+    }
+
     /// What it is after this `Set-Cookie` value for the app's cookie, and whether ours can go to the same hosts.
     pub fn after(&self, line: &str, ours: &CookieOptions) -> (Self, bool) {
         let Ok(theirs) = cookie::Cookie::parse(line) else {

@@ -11,7 +11,7 @@ use crate::{
     format::FormatError,
     id::{Handle, Id, Nonce, Secret, Seed},
     life::Client,
-    login::{Owner, list_of},
+    login::{Owner, list_of, own_list},
     record::{KeyRecord, Record, SessionRecord},
     request::Request,
     settings::Settings,
@@ -261,7 +261,9 @@ impl Facts {
     /// Adds the readable heads on a list.
     pub fn learn_list(&mut self, owner: Owner, mut heads: Vec<(Handle, Record)>) {
         // If a faulty store returns another user's records, the rules must not end them.
-        heads.retain(|(_, record)| record.user().is_none_or(|user| list_of(user) == owner));
+        heads.retain(|(handle, record)| {
+            record.user().is_none_or(|user| list_of(user) == owner) || own_list(*handle) == owner
+        });
         heads.retain(|(_, record)| self.is_visible(record));
         self.lists.push((owner, heads));
     }

@@ -54,6 +54,9 @@ pub enum Intent {
     PruneIncidents,
     /// Something for a session that an app names.
     App(Box<AppIntent>),
+    /// Something for a session whose cookies the proxy seals.
+    #[cfg(feature = "proxy")]
+    Sealed(Box<super::SealedIntent>),
 }
 
 /// Something to be done about the IDs by which an app knows its sessions.

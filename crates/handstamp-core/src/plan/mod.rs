@@ -6,6 +6,8 @@
 
 mod facts;
 mod intent;
+#[cfg(feature = "proxy")]
+mod sealed;
 mod step;
 
 pub use facts::{Caller, Consent, Entry, Facts, Need, Phase, Randomness};
@@ -13,6 +15,8 @@ pub use intent::{
     Activity, AppIntent, Change, Cookies, Extent, Fate, Held, Intent, Outgoing, Remember, Renew,
     Replace, Reply, Save, Scope, Source, Sweep, Tombstone, User,
 };
+#[cfg(feature = "proxy")]
+pub use sealed::{Brought, Forgery, News, SealedIntent};
 pub use step::{Fence, Notice, Plan, Pointer, Refusal, Retention, Step, Then, Turn, Update};
 
 /// What the rules answer.

@@ -58,6 +58,13 @@ pub enum Step {
     SendKey(Outgoing),
     /// The reply makes the offer of binding that the reply to a late login could not.
     OfferBinding,
+    /// The request may use these seals.
+    #[cfg(feature = "proxy")]
+    Grant(Box<crate::seal::Grant>),
+    /// This record is to be read anew when it is next needed.
+    Forget(Handle),
+    /// Add this record, unless it is there already. If the store is full, the plan goes on without it.
+    Announce(Box<Pointer>),
     /// Add one to the count of ended sessions.
     CountSession,
     /// Add one to the count of ended keys.
@@ -240,6 +247,7 @@ impl Plan {
             Step::Create(..)
             | Step::Update(..)
             | Step::Point(_)
+            | Step::Announce(_)
             | Step::Delete(_)
             | Step::SaveIncident(..) => 1,
             _ => 0,

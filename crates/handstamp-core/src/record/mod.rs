@@ -2,12 +2,14 @@
 
 mod binding;
 mod key;
+mod sealed;
 mod session;
 mod v1;
 
 pub use binding::{DeviceRecord, ProofCookie, PublicKey, Tie, TieStage};
 use bytes::Bytes;
 pub use key::{KeyRecord, Started};
+pub use sealed::{Detour, Lifetime, Mark, OPEN_ENDED, Returned, Sealed};
 use serde::{Deserialize, Serialize};
 pub use session::{HandedOut, KeyUse, Replacement, SessionRecord};
 
@@ -60,12 +62,26 @@ impl Record {
                 }
                 Ok(record)
             }
+            Version::Five => {
+                let (session, tie, sealed) = format::open_as(Version::Five, bytes)?;
+                Ok(SessionRecord {
+                    tie,
+                    sealed: Some(sealed),
+                    ..session
+                }
+                .into())
+            }
         }
     }
 
     /// The bytes to store, in the oldest format that holds the record whole. Servers that have not
     /// been upgraded yet can then go on serving most visitors.
     pub fn encode(&self) -> Bytes {
+        if let Self::Session(session) = self
+            && let Some(sealed) = &session.sealed
+        {
+            return format::seal_as(Version::Five, &(session, &session.tie, sealed), 384);
+        }
         let limits = match self {
             Self::Session(session) => session.limits,
             Self::Key(key) => key.limits,

@@ -49,6 +49,9 @@ pub struct SessionRecord {
     /// What ties it to a device. That is stored last, in format 4.
     #[serde(skip)]
     pub tie: Option<Box<Tie>>,
+    /// The proxy's part. That is stored last, in format 5.
+    #[serde(skip)]
+    pub sealed: Option<Box<super::Sealed>>,
 }
 
 /// What a session knows of the key that started it, so that most requests need not read that key.
@@ -115,6 +118,7 @@ impl SessionRecord {
             replaced: None,
             rival_from: None,
             tie: None,
+            sealed: None,
         }
     }
 
@@ -141,6 +145,10 @@ impl SessionRecord {
         // A replacement in watch mode has inherited no deadline.
         (self.life.expires(self.limits.idle(timing), absolute))
             .min(self.began().saturating_add(absolute))
+            .min(
+                (self.sealed.as_ref())
+                    .map_or(Millis::MAX, |sealed| sealed.lifetime.ends(self.life.active)),
+            )
     }
 
     /// The moment from which the absolute limit counts.

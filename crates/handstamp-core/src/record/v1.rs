@@ -172,6 +172,7 @@ impl<'a> Head<'a> {
             rival_from: None,
             limits: OwnLimits::default(),
             tie: None,
+            sealed: None,
         }
     }
 

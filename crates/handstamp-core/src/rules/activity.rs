@@ -16,7 +16,9 @@ const WRITES_PER_IDLE: Millis = 30;
 pub fn is_due(session: &SessionRecord, at: Moment<'_>) -> bool {
     // In watch mode too, this goes by the limit that enforcing would apply at once.
     let idle = session.limits.idle.unwrap_or(at.timing.idle);
-    let step = (session.life.idle.min(idle) / WRITES_PER_IDLE).max(1);
+    // The proxy's sessions have no idle limit of their own, and a list must still say when each was last used.
+    let longest = session.sealed.as_ref().map_or(Millis::MAX, |_| 60_000);
+    let step = (session.life.idle.min(idle) / WRITES_PER_IDLE).clamp(1, longest);
     session.replaced.is_none() && at.arrived >= session.life.active.saturating_add(step)
 }
 

@@ -5,6 +5,7 @@
 
 use crate::{
     binding::{Kind, Stamped},
+    cause::Front,
     id::Handle,
     life::{Absence, Authentication},
     login::list_of,
@@ -37,7 +38,7 @@ fn proof_end(tie: &Tie, proofs: &[Stamped]) -> Option<Millis> {
     ends.flatten().max()
 }
 
-fn has_proof(tie: &Tie, proofs: &[Stamped], at: Moment<'_>) -> bool {
+pub(super) fn has_proof(tie: &Tie, proofs: &[Stamped], at: Moment<'_>) -> bool {
     proof_end(tie, proofs).is_some_and(|end| at.arrived < end)
 }
 
@@ -123,7 +124,11 @@ pub(super) fn note(
         }) => tie.stage = TieStage::Confirmed(*since),
         Some(device) if has_proof(tie, &facts.caller.device.proofs, facts.at()) => {
             let timing = facts.at().timing;
-            let longest = timing.remember.saturating_add(timing.absolute);
+            let longest = match facts.settings.front {
+                // There the record lasts as long as its session is listed.
+                Front::Proxy => 0,
+                _ => timing.remember.saturating_add(timing.absolute),
+            };
             let confirmed = DeviceRecord {
                 confirmed: Some(facts.now),
                 // At the registration, a PHP app's own time limits were not known yet.
@@ -175,6 +180,22 @@ pub(super) fn of_successor(
     {
         return Ok(Some(tie));
     }
+    offer(facts)
+}
+
+/// The binding that a session of the proxy's is offered at a password.
+#[cfg(feature = "proxy")]
+pub(super) fn offer_unless_bound(
+    session: &SessionRecord,
+    facts: &Facts,
+) -> Result<Option<Box<Tie>>, Need> {
+    match &session.tie {
+        Some(tie) if confirmed(tie, facts)?.is_some() => Ok(None),
+        _ => offer(facts),
+    }
+}
+
+fn offer(facts: &Facts) -> Result<Option<Box<Tie>>, Need> {
     let Some(cookie) = facts.caller.device.cookie.clone() else {
         return Ok(None);
     };
@@ -197,6 +218,9 @@ pub(super) fn offer_late(tie: Option<&mut Tie>, now: Millis) {
 
 /// Returns until when the device's record may be needed: the end of the last session that this login could start.
 pub(super) fn needed_until(session: &SessionRecord, at: Moment<'_>) -> Millis {
+    if let Some(sealed) = &session.sealed {
+        return sealed.listed_until;
+    }
     let login = (session.identity.as_ref()).map_or(at.now, |identity| identity.at);
     let last_start = (session.life.deadline).max(login.saturating_add(at.timing.remember));
     last_start.saturating_add(session.limits.absolute(at.timing))

@@ -21,6 +21,10 @@ pub enum Outcome {
 
 /// Checks a request's headers.
 pub fn check(settings: &Settings, request: &Request) -> Outcome {
+    #[cfg(feature = "proxy")]
+    if settings.front == crate::cause::Front::Proxy {
+        return Outcome::Decided(super::sealed::csrf::check(settings, request));
+    }
     let rules = &settings.csrf;
     let refuse = |reason| Outcome::Decided(CsrfStatus::Invalid(reason));
     let covers = |kind| rules.routes.covers(request.target(), kind);

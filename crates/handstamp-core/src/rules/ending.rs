@@ -234,6 +234,7 @@ fn end_session(handle: Handle, session: &SessionRecord, fate: Fate, facts: &Fact
     let mut steps = vec![store(handle, ended.into(), facts)?];
     if session.is_live(at) {
         steps.push(Step::CountSession);
+        steps.extend(super::sealed::lists::announce_end(handle, session, at.now));
         steps.extend(tell(session.user(), session.login_id(handle), fate));
     }
     Ok(match (fate, unlisted_leftover(session, facts)?) {

@@ -18,6 +18,7 @@
 //! | `csrf.rs`, `redirect.rs`, `next.rs` | which requests are forged, and where a redirect may lead |
 //! | `watch.rs` | what watch mode lets go on |
 //! | `app_id/` | the same for a session that an app knows by an ID of its own, as in PHP |
+//! | `sealed/` | the same for an app behind the proxy, whose own cookies are sealed |
 
 pub mod activity;
 pub mod app_id;
@@ -48,6 +49,7 @@ pub mod reply;
 mod restore;
 pub mod retention;
 mod rivals;
+pub mod sealed;
 mod spend;
 mod theft;
 mod unclaimed_key;
@@ -77,6 +79,8 @@ pub fn decide(intent: &Intent, facts: &Facts) -> Decision {
         Intent::EndOthers(user, session) => logout::end_others(user, session.as_ref(), facts),
         Intent::RevokeAll(user) => Ok(logout::revoke_all(user)),
         Intent::App(intent) => app_id::decide(intent, facts),
+        #[cfg(feature = "proxy")]
+        Intent::Sealed(intent) => sealed::decide(intent, facts),
         Intent::Revoke(handle, user) => logout::revoke(*handle, user.as_deref(), facts),
         Intent::Sweep(sweep) => ending::sweep(sweep, facts),
         Intent::End(handle, fate) => ending::end(*handle, *fate, facts),

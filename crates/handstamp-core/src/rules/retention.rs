@@ -4,13 +4,23 @@ pub use crate::plan::Retention;
 use crate::{
     data::Data,
     record::Record,
-    time::{Moment, Timing},
+    time::{DAY, Moment, Timing},
 };
 
 impl Retention {
     /// For a session or a key. Leftovers and tombstones stay a while, so that their use is explained.
     pub fn of(record: &Record, timing: &Timing) -> Self {
         match record {
+            Record::Session(session) if let Some(sealed) = &session.sealed => {
+                // Without this record, the session's first cookies would start it anew.
+                let end = session
+                    .life
+                    .ended
+                    .map_or(session.expires(timing), |ending| {
+                        ending.at.saturating_add(DAY)
+                    });
+                Self::until(end.max(sealed.first_until).saturating_add(DAY / 24))
+            }
             Record::Session(session) => {
                 let linger = session.life.idle.min(timing.idle);
                 let ended = session.life.ended.map(|ending| ending.at);
@@ -65,6 +75,12 @@ pub fn expendability(record: &Record, at: Moment<'_>) -> Option<impl Ord + use<>
     let session = record
         .as_session()
         .filter(|session| session.identity.is_none())?;
+    // Behind the proxy, a session without a user may be a login, and a tombstone keeps seals from looking new.
+    if (session.sealed.as_ref())
+        .is_some_and(|sealed| sealed.has_sign || session.life.ended.is_some())
+    {
+        return None;
+    }
     let has_come_back = session.life.active > session.life.created;
     Some((session.is_live(at), has_come_back, session.life.active))
 }

@@ -13,7 +13,7 @@ use crate::{
     login::list_of,
     plan::{Facts, Fate, Intent, Need, Pointer, Retention, Scope, Step, Sweep},
     record::SessionRecord,
-    time::Millis,
+    time::{DAY, Millis},
 };
 
 /// The order of fields is the stored format.
@@ -140,9 +140,8 @@ pub(super) fn forgive(
         is_suspect,
     };
     // It outlasts the tombstones.
-    let until = facts
-        .at()
-        .graces_after(facts.now.saturating_add(session.life.idle), 2);
+    let linger = session.sealed.as_ref().map_or(session.life.idle, |_| DAY);
+    let until = facts.at().graces_after(facts.now.saturating_add(linger), 2);
     let pointer = Pointer {
         data: format::seal(&note, 96),
         ..Pointer::new(note_handle(handle, session), None, Retention::until(until))

@@ -21,7 +21,7 @@ pub(super) enum Visits {
 }
 
 /// A request whose sessions are saved, and whose cookies are decided.
-pub struct Saved(Exit);
+pub struct Saved(pub(super) Exit);
 
 fn is_page(headers: &HeaderMap) -> bool {
     let media = headers.get(CONTENT_TYPE).map(|media| media.as_bytes());

@@ -51,6 +51,9 @@ mod form;
 #[cfg(feature = "internal")]
 mod hosted;
 mod page;
+#[cfg(feature = "_proxy")]
+#[doc(hidden)]
+pub mod sealed;
 mod stream;
 mod values;
 

@@ -2,7 +2,11 @@
 
 use std::{pin::Pin, sync::atomic::Ordering::Relaxed, task::Poll, time::Duration};
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
+use futures_util::future::try_join_all;
+use handstamp_core::rules::sealed::lists;
 use handstamp_core::{
     format::FormatError,
     incident,
@@ -147,13 +151,28 @@ impl Manager {
         self.call("delete", |store| store.delete(handle)).await
     }
 
-    /// The readable records on a list.
+    /// The readable records on a list. A pointer that is there for a session gives way to it.
     pub(crate) async fn listed(&self, owner: Owner) -> Result<Vec<(Handle, Record)>, Error> {
         let heads = self.call("list", |store| store.list(owner)).await?;
-        Ok(heads
-            .into_iter()
-            .filter_map(|(handle, head)| Some((handle, self.decode(handle, &head).ok()?)))
-            .collect())
+        let readable =
+            |(handle, head): (_, Bytes)| Some((handle, self.decode(handle, &head).ok()?));
+        let mut records: Vec<_> = heads.into_iter().filter_map(readable).collect();
+        let mut members = BTreeSet::new();
+        records.retain(|(handle, record)| {
+            lists::member(owner, *handle, record)
+                .map(|it| members.insert(it))
+                .is_none()
+        });
+        records.retain(|(handle, _)| !members.contains(handle));
+        for group in Vec::from_iter(members).chunks(256) {
+            let entries =
+                try_join_all(group.iter().map(|&handle| self.load_without_data(handle))).await?;
+            records.extend(
+                (group.iter().zip(entries))
+                    .filter_map(|(&handle, entry)| Some((handle, entry?.record.ok()?))),
+            );
+        }
+        Ok(records)
     }
 
     pub(super) fn lease(&self, token: u64) -> Lease {

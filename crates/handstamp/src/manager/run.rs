@@ -58,6 +58,8 @@ pub(crate) struct Outcome {
     pub(crate) key: Option<Outgoing>,
     pub(crate) refusal: Option<Refusal>,
     pub(crate) offers_binding: bool,
+    #[cfg(feature = "_proxy")]
+    pub(crate) grant: Option<Box<handstamp_core::seal::Grant>>,
     /// What is still to be logged and counted, and what has been logged.
     pub(crate) notices: Vec<Notice>,
     pub(crate) logged: Vec<Cause>,
@@ -309,6 +311,13 @@ impl Run {
                     self.facts.learn_change(handle, Some(entry));
                 }
                 Step::Delete(handle) => self.delete(handle).await?,
+                Step::Forget(handle) => self.facts.forget(handle),
+                Step::Announce(pointer) => match self.manager.point(*pointer).await {
+                    Err(Error::Store(error)) if error.is_full() => {}
+                    pointed => drop(pointed?),
+                },
+                #[cfg(feature = "_proxy")]
+                Step::Grant(grant) => self.outcome.grant = Some(grant),
                 Step::Overwrite(handle, record) => {
                     self.delete(handle).await?;
                     return match self

@@ -75,7 +75,9 @@ impl Visit {
     fn log_csrf(&self, reason: CsrfReason) {
         let (settings, request, origin) = (self.settings(), &self.0.request, self.origin());
         let ours = settings.site.origin(request);
-        let remedy = match reason != CsrfReason::CrossSite && self.notice_plain_http() {
+        let has_tokens = settings.front != handstamp_core::cause::Front::Proxy;
+        let remedy = match has_tokens && reason != CsrfReason::CrossSite && self.notice_plain_http()
+        {
             true => "the site is served over plain HTTP",
             false => Cause::from(reason).remedy(settings.front),
         };

@@ -138,7 +138,13 @@ impl Visit {
         let value = match outgoing {
             Outgoing::Set {
                 credential, ends, ..
-            } => Some(self.lasting(options, ends).set_raw(&credential.expose())),
+            } => {
+                let date = ends.filter(|_| settings.front == handstamp_core::cause::Front::Proxy);
+                Some(
+                    self.lasting(options, ends)
+                        .set_raw(&cookie::dated(credential.expose(), date)),
+                )
+            }
             Outgoing::Clear => Some(options.delete()),
             Outgoing::Nothing => None,
         };

@@ -170,6 +170,9 @@ pub(crate) struct State {
     pub(crate) late: Option<Box<Seed>>,
     /// When the ID's cookie is to end, if not as its options say.
     pub(crate) id_cookie_ends: Option<Millis>,
+    /// Which of its seals it may use.
+    #[cfg(feature = "_proxy")]
+    pub(crate) grant: Option<Box<handstamp_core::seal::Grant>>,
     /// Where else the ID's cookie is to go.
     pub(crate) id_cookie_widening: Option<Box<Widening>>,
     /// The causes that it has been counted for.
@@ -351,6 +354,10 @@ impl Visit {
             state.retry = outcome.refusal.map(Box::new);
         }
         state.offers_binding |= outcome.offers_binding;
+        #[cfg(feature = "_proxy")]
+        if outcome.grant.is_some() {
+            state.grant = outcome.grant;
+        }
         if let Some(id) = outcome.id {
             state.cookies.id = id;
         }

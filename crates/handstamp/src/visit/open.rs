@@ -98,7 +98,7 @@ impl Visit {
         .await
     }
 
-    fn has_routine_proof(&self, session: &SessionRecord) -> bool {
+    pub(crate) fn has_routine_proof(&self, session: &SessionRecord) -> bool {
         let tied = self.settings().binding.as_ref().zip(session.tie.as_ref());
         tied.is_none_or(|(rules, tie)| {
             binding::is_routine(tie, &device::proofs(rules, &self.0.request), self.at())

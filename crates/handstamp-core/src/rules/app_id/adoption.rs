@@ -295,7 +295,13 @@ pub(super) fn bar(user: Option<&str>, facts: &Facts) -> Decision {
         data: format::seal(&apps, 16),
         ..Pointer::new(bar_handle(user), None, retention)
     };
-    Ok(Plan::done(vec![owner::point(bar, facts)?]))
+    let of_seals = crate::rules::sealed::lists::bar(user, facts)?;
+    Ok(Plan::done(
+        [owner::point(bar, facts)?]
+            .into_iter()
+            .chain(of_seals)
+            .collect(),
+    ))
 }
 
 /// Adds the bar to steps that end all of a user's logins. It comes first, for the sake of [`confirm`]. A full store

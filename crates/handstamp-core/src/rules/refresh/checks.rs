@@ -2,9 +2,9 @@
 
 use crate::{
     binding::{Kind, Stamped, token::Token},
-    id::Secret,
+    id::{Handle, Secret},
     life::Lifespan,
-    login::list_of,
+    login::{list_of, own_list},
     record::{DeviceRecord, PublicKey, Record, SessionRecord, TieStage},
     rules::binding::needed_until,
     time::{Millis, Moment},
@@ -51,13 +51,14 @@ fn signed_moment(
 
 /// Checks a registration and returns its record. The caller must never overwrite one, so that the first key stays.
 pub(super) fn register(
-    session: &SessionRecord,
+    (handle, session): (Handle, &SessionRecord),
     token: &[u8],
     at: Moment<'_>,
 ) -> Result<DeviceRecord, Fault> {
     let token = Token::parse(token).ok_or(Fault::Token)?;
     let key = token.own_key().ok_or(Fault::Token)?;
-    let (Some(tie), Some(user), None) = (&session.tie, session.user(), session.life.ended) else {
+    let list = (session.sealed.as_ref().map(|_| own_list(handle))).or(session.user().map(list_of));
+    let (Some(tie), Some(list), None) = (&session.tie, list, session.life.ended) else {
         return Err(Fault::NotOffered);
     };
     let TieStage::Offered(_, cookie) = &tie.stage else {
@@ -70,7 +71,7 @@ pub(super) fn register(
         secret: tie.secret.clone(),
         key,
         cookie: cookie.clone(),
-        lists: vec![list_of(user)],
+        lists: vec![list],
         confirmed: None,
         expires: needed_until(session, at),
     })

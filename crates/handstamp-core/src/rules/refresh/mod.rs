@@ -115,22 +115,24 @@ impl Question<'_> {
     }
 
     fn register(&self, found: Option<(Handle, &Record)>, facts: &Facts) -> Result<Answer, Need> {
-        let Some((_handle, Record::Session(session))) = found else {
+        let Some((handle, Record::Session(session))) = found else {
             return Ok(Fault::NotOffered.answer());
         };
         let token = self.header(Known::DeviceToken).unwrap_or_default();
-        Ok(match checks::register(session, token, facts.at()) {
-            Ok(device) if is_listed(&device, checks::awaits_device, facts)? => {
-                let reply = self.grant(
-                    &device,
-                    facts.now.saturating_add(self.rules.life),
-                    facts.now,
-                );
-                Answer::Registration(Box::new(device), reply)
-            }
-            Ok(_) => Fault::NotOffered.answer(),
-            Err(fault) => fault.answer(),
-        })
+        Ok(
+            match checks::register((handle, session), token, facts.at()) {
+                Ok(device) if is_listed(&device, checks::awaits_device, facts)? => {
+                    let reply = self.grant(
+                        &device,
+                        facts.now.saturating_add(self.rules.life),
+                        facts.now,
+                    );
+                    Answer::Registration(Box::new(device), reply)
+                }
+                Ok(_) => Fault::NotOffered.answer(),
+                Err(fault) => fault.answer(),
+            },
+        )
     }
 
     fn refresh(&self, device: Option<&DeviceRecord>, facts: &Facts) -> Result<Answer, Need> {
