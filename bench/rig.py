@@ -54,8 +54,8 @@ def free_port() -> int:
 
 @contextmanager
 def serve(command: list[str], cpu: str, user: int | None = None, **variables: str) -> Iterator[Server]:
-    """Runs a server on a free port, which replaces {port} in its command and is in PORT."""
-    port = free_port()
+    """Runs a server on a free port or on PORT, which replaces {port} in its command and is in PORT."""
+    port = int(variables.get("PORT") or free_port())
     process = subprocess.Popen(
         ["taskset", "-c", cpu, *(word.replace("{port}", str(port)) for word in command)],
         env={**os.environ, "PORT": str(port), **variables},

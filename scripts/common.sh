@@ -74,6 +74,13 @@ need_valkey() {
     fi
 }
 
+# Installs the npm packages of the tests and of their linter into .tools.
+need_node() {
+    command -v npm >/dev/null || need nodejs npm
+    [ -x "$root/.tools/node/node_modules/.bin/eslint" ] || npm install --silent --no-package-lock --ignore-scripts \
+        --prefix "$root/.tools/node" express@5.3.0 express-session@1.19.0 ws@8.23.4 eslint@9 @eslint/js@9 >&2
+}
+
 # Builds the probe, the command and the extension of each earlier release, for tests of a rolling upgrade.
 need_releases() {
     local commit home=$root/.tools/releases

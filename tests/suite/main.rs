@@ -39,6 +39,7 @@ mod php;
 mod php_apps;
 mod probes;
 mod promises;
+mod proxy;
 mod realms;
 mod refusals;
 mod remember;

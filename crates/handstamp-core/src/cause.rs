@@ -158,11 +158,11 @@ impl Cause {
     fn remedy_for_proxy(self) -> &'static str {
         match self {
             Self::CrossSite => {
-                "it reached the app without its guarded cookies; if that origin is yours, list it with --trusted-origin; \
+                "such a request loses its guarded cookies; if that origin is yours, list it with --trusted-origin; \
                     if the path takes other sites' requests, list it with --exempt"
             }
             Self::ForeignOrigin => {
-                "it reached the app without its guarded cookies; if that origin is this app's own, have the server in \
+                "such a request loses its guarded cookies; if that origin is this app's own, have the server in \
                         front pass Host on unchanged; if it is another of yours, list it with --trusted-origin; \
                         if the path takes such requests, list it with --exempt"
             }

@@ -217,13 +217,18 @@ impl World {
             self.note("it is done".into());
             Ok(began)
         };
+        let pages = [self.page(), self.page()];
         let tabs = try_join(
-            self.send(owner, self.page(), self.way()),
-            self.send(owner, self.page(), self.way()),
+            self.send(owner, pages[0], self.way()),
+            self.send(owner, pages[1], self.way()),
         );
-        let (began, _) = try_join(revoke, tabs).await?;
+        let (began, (first, second)) = try_join(revoke, tabs).await?;
+        // A login that comes afterwards makes the session hers again.
+        let is_back = (pages.iter().zip([first, second]))
+            .any(|(page, seen)| matches!(page, Page::LogIn { .. }) && seen.arrived >= began);
         jars.push(owner.jar.borrow().clone());
-        let is_void = |value: &Value| value.arrived < began && (is_for_all || value.is_logins);
+        let is_void =
+            |value: &Value| value.arrived < began && (is_for_all || (value.is_logins && !is_back));
         for wait in [0, 1000, 4_000_000, 200_000_000, 1_000_000_000] {
             self.time.pass(wait).await;
             self.manager().collect_garbage(|_| {}).await.unwrap();

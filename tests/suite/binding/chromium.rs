@@ -1,13 +1,13 @@
 //! Device binding in real Chromium over HTTPS, including the cases in which Chromium differs from the draft standard.
 
-use std::{fs, process::Command, sync::Arc};
+use std::{fs, sync::Arc};
 
 use tempfile::TempDir;
 
 use crate::support::{
     Backend, Https, Place, Process, certificates,
     driver::{Chromium, other_site},
-    eventually, handstamp, pause, run,
+    eventually, handstamp, pause,
     servers::{Front, probe},
 };
 
@@ -44,16 +44,7 @@ impl Site {
     }
 
     async fn browser(&self, feature: &str, profile: Arc<TempDir>) -> Chromium {
-        let hash = "openssl x509 -in server.pem -pubkey -noout | openssl pkey -pubin -outform DER | openssl sha256 -binary | base64";
-        let hash = run(Command::new("sh")
-            .args(["-c", hash])
-            .current_dir(&self.place.folder));
-        let flags = [
-            format!(
-                "--enable-features={feature},EnableBoundSessionCredentialsSoftwareKeysForManualTesting"
-            ),
-            format!("--ignore-certificate-errors-spki-list={}", hash.trim()),
-        ];
+        let flags = crate::support::trusting_flags(self.place.folder.path(), feature);
         Chromium::with_flags(profile, &flags).await
     }
 

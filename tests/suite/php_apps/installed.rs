@@ -10,7 +10,7 @@ use std::{
 use tempfile::TempDir;
 
 use super::harness::extensions;
-use crate::support::{Process, free_port, run};
+use crate::support::{Process, free_port, mariadb, run};
 
 pub(super) struct Installed {
     _behind: Process,
@@ -42,34 +42,6 @@ fn dovecot(folder: &Path) -> Process {
     let path = folder.join("dovecot.conf");
     fs::write(&path, settings).unwrap();
     Process::start(Command::new("dovecot").arg("-Fc").arg(path), port)
-}
-
-fn mariadb(folder: &Path) -> Process {
-    let (home, port) = (folder.display(), free_port());
-    let user = format!("--user={}", run(Command::new("id").arg("-un")).trim());
-    let options = [
-        "--no-defaults",
-        &format!("--datadir={home}/data"),
-        &user,
-        "--innodb-log-file-size=4M",
-    ];
-    run(Command::new("mariadb-install-db")
-        .args(options)
-        .arg("--skip-test-db"));
-    fs::write(
-        folder.join("init.sql"),
-        "CREATE USER ann@localhost IDENTIFIED BY 'pw';\n",
-    )
-    .unwrap();
-    let mut server = Command::new("mariadbd");
-    server
-        .args(options)
-        .args(["--bind-address=127.0.0.1", &format!("--port={port}")]);
-    server.args([
-        format!("--socket={home}/socket"),
-        format!("--init-file={home}/init.sql"),
-    ]);
-    Process::start(&mut server, port)
 }
 
 impl Installed {

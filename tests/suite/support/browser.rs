@@ -241,8 +241,9 @@ impl Browser {
         for line in reply.cookies() {
             let (name, value) = line.split(';').next().unwrap().split_once('=').unwrap();
             self.lasting.remove(name);
-            self.lasting
-                .extend(line.contains("Max-Age=").then(|| name.into()));
+            self.lasting.extend(
+                (line.contains("Max-Age=") || line.contains("Expires=")).then(|| name.into()),
+            );
             if line.contains("Max-Age=0") {
                 self.jar.remove(name)
             } else {

@@ -8,6 +8,7 @@ fn command(store: &str, arguments: &str) -> Command {
     let mut command = Command::new(built("handstamp"));
     command
         .env("HANDSTAMP_STORE", store)
+        .env("XDG_STATE_HOME", "/nonexistent")
         .args(arguments.split(' '))
         .stdin(Stdio::null());
     command

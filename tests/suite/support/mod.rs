@@ -8,6 +8,7 @@ mod distance;
 pub(crate) mod driver;
 pub(crate) mod firefox;
 mod log;
+mod mariadb;
 pub(crate) mod pages;
 mod place;
 mod postgres;
@@ -24,13 +25,14 @@ pub(crate) use browser::{Browser, KEY, Reply};
 pub(crate) use command::{handstamp, handstamp_ok, report_when};
 pub(crate) use distance::Distance;
 pub(crate) use log::captured_log;
+pub(crate) use mariadb::mariadb;
 pub(crate) use place::Place;
 pub(crate) use postgres::Postgres;
 pub(crate) use process::{Process, built, eventually, extension, free_port, repository, run};
 pub(crate) use redis::Redis;
 pub(crate) use servers::Sapi;
 pub(crate) use story::{Story, shown};
-pub(crate) use tls::{Https, certificates};
+pub(crate) use tls::{Https, certificates, trusting_flags};
 
 /// Runs each of these `async fn(Backend)` on every store.
 macro_rules! on_every_store {

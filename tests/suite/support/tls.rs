@@ -20,6 +20,18 @@ pub(crate) fn certificates(folder: &Path) {
     fs::set_permissions(folder.join("server.key"), fs::Permissions::from_mode(0o600)).unwrap();
 }
 
+/// The flags with which Chromium trusts that certificate, and binds logins with this feature's name.
+pub(crate) fn trusting_flags(folder: &Path, feature: &str) -> [String; 2] {
+    let hash = "openssl x509 -in server.pem -pubkey -noout | openssl pkey -pubin -outform DER | openssl sha256 -binary | base64";
+    let hash = run(Command::new("sh").args(["-c", hash]).current_dir(folder));
+    [
+        format!(
+            "--enable-features={feature},EnableBoundSessionCredentialsSoftwareKeysForManualTesting"
+        ),
+        format!("--ignore-certificate-errors-spki-list={}", hash.trim()),
+    ]
+}
+
 /// An nginx that speaks HTTPS in front of a server.
 pub(crate) struct Https {
     pub(crate) proxy: super::Process,

@@ -81,6 +81,7 @@ pub fn expendability(record: &Record, at: Moment<'_>) -> Option<impl Ord + use<>
     {
         return None;
     }
-    let has_come_back = session.life.active > session.life.created;
+    let has_come_back = session.life.active
+        > (session.sealed.as_ref()).map_or(session.life.created, |sealed| sealed.stored);
     Some((session.is_live(at), has_come_back, session.life.active))
 }

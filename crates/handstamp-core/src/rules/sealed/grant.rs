@@ -124,7 +124,14 @@ pub(super) fn grant(
         ))
     };
     let Some((session, sealed)) = live(handle, facts)? else {
-        return Ok(Plan::done(Step::lose_session(Absence::Unknown)));
+        // Another request may just have made it join another.
+        let has_joined = target(handle, facts)? != handle;
+        let steps = Step::lose_session(Absence::Unknown);
+        return Ok(if has_joined {
+            Plan::next(steps, SealedIntent::Open(brought.clone()).into())
+        } else {
+            Plan::done(steps)
+        });
     };
     let mut grant = Grant {
         own: Some(own),

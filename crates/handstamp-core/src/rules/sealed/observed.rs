@@ -66,20 +66,18 @@ impl Observed {
 
     /// Whether enforcing would take a cookie from this forged request. One that has not been seen being set counts.
     pub fn would_withhold(&mut self, jar: &Jar, forgery: Forgery, now: Millis) -> bool {
-        if let Some(index) = self
-            .detours
-            .iter()
-            .position(|detour| forgery.is_return_from(detour, now))
-        {
-            self.detours.remove(index);
-            return false;
-        }
         let is_guarded =
             |cookie: &Cookie| cookie.treatment == Treatment::Guarded && !cookie.is_for_other_sites;
-        jar.seals()
+        let has_guarded = jar
+            .seals()
             .any(|seal| !seal.attributes.is_for_other_sites())
             || jar
                 .plain_names()
-                .any(|name| self.cookies.get(name).is_none_or(is_guarded))
+                .any(|name| self.cookies.get(name).is_none_or(is_guarded));
+        let expected = (self.detours.iter()).position(|detour| forgery.is_return_from(detour, now));
+        has_guarded
+            && expected
+                .and_then(|index| self.detours.remove(index))
+                .is_none()
     }
 }

@@ -98,10 +98,15 @@ impl Unsealed<'_> {
                 })
                 .await;
             }
+            let source = if visit.state().open().is_some() {
+                Source::Early
+            } else {
+                Source::Checked
+            };
             visit.state().cookies.id = Outgoing::Set {
                 credential: id,
                 ends: None,
-                source: Source::Checked,
+                source,
             };
         }
         if !outline.write(headers, own.map(|locator| (locator, first.as_ref()))) {
