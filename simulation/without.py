@@ -19,6 +19,7 @@ COPY = TARGET / "source"
 OF_RUST = {"honest": 10000, "robbed": 3500, "bound": 3000, "bound-robbed": 1050, "copied": 4000, "posing": 2100}
 OF_RUST |= {"hashed": 2000}
 OF_PHP = {"guard": 5000, "handler": 5000}
+OF_PROXY = {"proxy-robbed": 3000, "proxy": 5000}
 PACKAGES = ["--workspace", "--exclude", "handstamp-bench"]
 SWITCH = """
 pub(crate) fn without(rule: &str) -> bool {
@@ -84,6 +85,8 @@ def objection(rule: Rule) -> str | None:
     if rule.test:
         return None if cargo("test", *PACKAGES, "--tests", "--", rule.test, rule=rule.name) else rule.test
     counts, search = (OF_PHP, []) if rule.file.startswith("rules/app_id") else (OF_RUST | OF_PHP, [["explore"]])
+    if rule.file.startswith("rules/sealed"):
+        counts, search = OF_PROXY, []
     # Most rules are missed within the first tenth, which saves time.
     checks = batches(counts, 10) + search + batches(counts)
     return next((check[0] for check in checks if fails(check, rule.name)), None)

@@ -3,7 +3,7 @@
 use handstamp_simulation::{
     apps::{self, Protocol, Tally},
     explore::WORLDS,
-    history,
+    history, proxy,
 };
 
 #[test]
@@ -80,6 +80,23 @@ fn the_batcher_and_the_hand_over_keep_every_promise() {
     assert!(
         tally.relayed_writes > 100,
         "too few are handed on: {tally:?}"
+    );
+}
+
+#[test]
+fn apps_behind_the_proxy_get_their_cookies_and_thieves_do_not() {
+    let (Tally(honest), Tally(robbed)) = (
+        proxy::check(false, 0..5000).unwrap(),
+        proxy::check(true, 0..3000).unwrap(),
+    );
+    assert!(
+        honest["honest requests whose cookies were checked"] > honest["requests"] * 3 / 4,
+        "{honest:?}"
+    );
+    assert!(
+        robbed["thieves who got in at first"] > 1000
+            && robbed["revoked cookies that were tried"] > 3000,
+        "{robbed:?}"
     );
 }
 

@@ -129,6 +129,44 @@ fn sqlite(version: &str) -> Place {
     place
 }
 
+#[tokio::test]
+async fn the_proxys_cookies_and_records_of_version_1_open() {
+    use handstamp::door::{Arrival, sealed::Sealing};
+    let place = sqlite("proxy-v1");
+    let (manager, clock, _, facts) = open("proxy-v1", "sqlite", &place.url).await;
+    let sealing = Sealing::open(
+        &manager,
+        handstamp::Config::new(),
+        Default::default(),
+        false,
+    )
+    .await
+    .unwrap();
+    clock.advance(Duration::from_secs(301));
+    assert_eq!(manager.sessions_of("ann").await.unwrap().len(), 1);
+    for case in facts["cases"].as_array().unwrap() {
+        let request =
+            axum::http::Request::get("/").header("cookie", case["sent"].as_str().unwrap());
+        let (mut head, ()) = request.body(()).unwrap().into_parts();
+        let arrival = Arrival::for_proxy(
+            sealing.manager(),
+            (&head.method, &head.uri, &head.headers),
+            [127, 0, 0, 1].into(),
+        );
+        assert!(arrival.unseal(&sealing, &mut head.headers).await.is_ok());
+        let shown = head
+            .headers
+            .get("cookie")
+            .map_or(&[][..], |it| it.as_bytes());
+        assert_eq!(
+            String::from_utf8_lossy(shown),
+            case["shown"].as_str().unwrap(),
+            "{}",
+            case["name"]
+        );
+    }
+}
+
 fn redis(version: &str) -> Redis {
     let redis = Redis::start("");
     let commands =

@@ -23,6 +23,10 @@ use clap::{CommandFactory, Parser, error::ContextKind};
 use handstamp::{Config, Manager};
 use output::{Output, plain};
 
+/// The system's allocator costs the proxy a tenth of its time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Why the command stops early. Each has its own exit code.
 enum Failure {
     /// Nothing matched, an audit or a check has findings, or the operator declined.

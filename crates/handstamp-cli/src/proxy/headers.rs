@@ -44,33 +44,30 @@ pub(super) fn upgrade(headers: &HeaderMap) -> Option<HeaderValue> {
 
 /// Puts the next hop's headers in the place of the last one's.
 pub(super) fn next_hop(headers: &mut HeaderMap, is_chunked: bool, upgrade: Option<HeaderValue>) {
-    let takes_trailers = has(headers, TE, "trailers");
-    let is_of_hop = |name: &&HeaderName| {
-        let is_named = || {
-            members(headers.get_all(CONNECTION)).any(|own| own.eq_ignore_ascii_case(name.as_ref()))
-        };
-        match name.as_str() {
-            "connection"
-            | "keep-alive"
-            | "proxy-connection"
-            | "proxy-authenticate"
-            | "proxy-authorization"
-            | "te"
-            | "transfer-encoding"
-            | "upgrade" => true,
-            _ if *name == CONTENT_LENGTH => is_chunked,
-            _ if *name == TRAILER => !is_chunked,
-            _ => *name != HOST && is_named(),
-        }
+    let named: Vec<_> = (members(headers.get_all(CONNECTION))
+        .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive")))
+    .filter_map(|name| {
+        HeaderName::from_bytes(name)
+            .ok()
+            .filter(|name| name != HOST)
+    })
+    .collect();
+    let is_of_hop = |name: &&HeaderName| match name.as_str() {
+        "connection"
+        | "keep-alive"
+        | "proxy-connection"
+        | "proxy-authenticate"
+        | "proxy-authorization"
+        | "te"
+        | "transfer-encoding"
+        | "upgrade" => true,
+        _ if *name == CONTENT_LENGTH => is_chunked,
+        _ if *name == TRAILER => !is_chunked,
+        _ => named.contains(name),
     };
-    for name in headers
-        .keys()
-        .filter(is_of_hop)
-        .cloned()
-        .collect::<Vec<_>>()
-    {
-        headers.remove(name);
-    }
+    let own: Vec<_> = headers.keys().filter(is_of_hop).cloned().collect();
+    let takes_trailers = own.contains(&TE) && has(headers, TE, "trailers");
+    own.into_iter().for_each(|name| _ = headers.remove(name));
     if let Some(protocol) = upgrade {
         headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
         headers.insert(UPGRADE, protocol);

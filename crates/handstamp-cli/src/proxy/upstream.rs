@@ -187,10 +187,16 @@ impl Upstream {
         if let Some((mut link, _)) = kept
             && link.ready().await.is_ok()
         {
-            let (head, body) = request.into_parts();
-            let spare =
-                repeatable.map(|body| Request::from_parts(head.clone(), Upload::Whole(body)));
-            request = match link.try_send_request(Request::from_parts(head, body)).await {
+            let spare = repeatable.map(|body| {
+                // A copy of the headers' spelling would cost more than it is worth.
+                let mut spare = Request::new(Upload::Whole(body));
+                (*spare.method_mut(), *spare.uri_mut()) =
+                    (request.method().clone(), request.uri().clone());
+                (*spare.version_mut(), *spare.headers_mut()) =
+                    (request.version(), request.headers().clone());
+                spare
+            });
+            request = match link.try_send_request(request).await {
                 Ok(reply) => return Ok((reply, link)),
                 Err(mut failed) => match failed
                     .take_message()

@@ -12,10 +12,7 @@ use super::{
     keys::Key,
     radix::{DENSE, PACKINGS, PLAIN},
 };
-use crate::{
-    format::Blob,
-    id::{Locator, Secret},
-};
+use crate::{format::Blob, id::Locator};
 
 const START: &[u8] = b"hs1";
 const HEAD: usize = 10;
@@ -52,8 +49,8 @@ pub struct Seal {
     pub attributes: Attributes,
     /// Its session.
     pub locator: Locator,
-    /// If it is from that session's first reply: what that says, and the session's secret.
-    pub first: Option<Box<(First, Secret)>>,
+    /// If it is from that session's first reply: what that says, and its key.
+    pub first: Option<Box<(First, Key)>>,
 }
 
 fn cipher(key: &Key) -> Aes128Siv {
@@ -150,10 +147,6 @@ impl Keys {
             Some(alphabet) => alphabet.unpack(packed, inside.length)?,
             None => packed.into(),
         };
-        let with_secret = |first: First| {
-            let secret = key.secret_of(inside.locator, first.nonce);
-            Box::new((first, secret))
-        };
         Some(Seal {
             name: name.into(),
             value,
@@ -164,7 +157,7 @@ impl Keys {
                 domain: inside.domain.0.into(),
             },
             locator: inside.locator,
-            first: inside.first.map(with_secret),
+            first: inside.first.map(|first| Box::new((first, key.clone()))),
         })
     }
 }

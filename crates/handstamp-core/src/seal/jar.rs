@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, header::COOKIE};
 
-use super::{First, Keys, Seal, line::split_pair};
+use super::{First, Key, Keys, Seal, line::split_pair};
 use crate::{
     cookie::undated,
     id::{Handle, Locator, Secret},
@@ -48,8 +48,8 @@ pub struct Claim {
     pub handle: Handle,
     /// How long they live.
     pub lifetime: Lifetime,
-    /// What one of them says of the session's first reply, and the session's secret.
-    pub first: Option<Box<(First, Secret)>>,
+    /// What one of them says of the session's first reply, and its key.
+    pub first: Option<Box<(First, Key)>>,
 }
 
 impl Jar {

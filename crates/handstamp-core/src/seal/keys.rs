@@ -24,8 +24,9 @@ pub struct Keys {
     earlier: Vec<(Key, Millis)>,
 }
 
+/// One of them.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Key {
+pub struct Key {
     number: u16,
     pub(super) cipher: Secret,
     /// What the secret of each session is derived from, since a session is not stored at first.
@@ -38,7 +39,7 @@ impl Key {
         [PLAIN.symbol(number / 62), PLAIN.symbol(number)]
     }
 
-    pub(super) fn secret_of(&self, locator: Locator, nonce: Nonce) -> Secret {
+    pub(crate) fn secret_of(&self, locator: Locator, nonce: Nonce) -> Secret {
         let mac = (self.sessions.mac(Purpose::SealedSession, &locator)).chain_update(nonce);
         Secret::new(mac.finalize().into_bytes().into())
             .marked(None, Birth::read(locator, nonce).is_browsers)

@@ -25,7 +25,7 @@ pub mod sign;
 pub use birth::{Birth, First};
 pub use envelope::Seal;
 pub use jar::{Claim, Jar};
-pub use keys::Keys;
+pub use keys::{Key, Keys};
 pub use line::{Attributes, Line};
 pub(crate) use line::{date, split_pair};
 

@@ -46,7 +46,8 @@ fn needed(count: usize, from: u64, to: u64) -> usize {
         .map_or(0, |log| log as usize + 1)
 }
 
-/// `None` if a block's number does not fit into the digits that it gets.
+/// `None` if a block's number does not fit into the digits that it gets. Inlined, a division by 256 is a shift.
+#[inline(always)]
 fn regroup(input: &[u8], from: (u64, usize), to: (u64, usize), length: usize) -> Option<Vec<u8>> {
     let mut output = vec![0; length];
     if input.len().div_ceil(from.1) != length.div_ceil(to.1) {

@@ -71,9 +71,11 @@ pub(super) fn of_id(id: &Id, keys: &Keys, facts: &Facts) -> Result<Option<Sessio
 /// That of first seals. Later ones never start a session, so a tombstone need outlast only these.
 pub(super) fn of_claim(claim: &Claim, facts: &Facts) -> Result<Option<SessionRecord>, Need> {
     match claim.first.as_deref() {
-        Some((first, secret)) if facts.entry(claim.handle)?.is_none() => {
-            unstored((claim.locator, first.nonce), secret.clone(), facts)
-        }
+        Some((first, key)) if facts.entry(claim.handle)?.is_none() => unstored(
+            (claim.locator, first.nonce),
+            key.secret_of(claim.locator, first.nonce),
+            facts,
+        ),
         _ => Ok(None),
     }
 }
