@@ -148,7 +148,7 @@ fn damage_and_newer_formats_are_told_apart() {
     for stored in heads() {
         for at in 0..stored.len() {
             let mut altered = stored.to_vec();
-            altered[at] ^= 4;
+            altered[at] ^= 8;
             let expected = if at == 0 {
                 FormatError::Newer(altered[0])
             } else {
