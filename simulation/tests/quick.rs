@@ -135,3 +135,11 @@ fn rare_histories_of_php_apps_keep_every_promise() {
         }
     }
 }
+
+#[test]
+fn device_binding_behind_the_proxy_survives_its_races() {
+    // The reply to one of two passwords is lost.
+    proxy::check(false, 28_669..28_670).unwrap();
+    // The owner's request races the first one that a thief proves.
+    proxy::check(true, 76_739..76_740).unwrap();
+}

@@ -69,9 +69,10 @@ impl World {
 
     /// Several tabs at once. A page may be asked for twice, as by a double click.
     async fn burst(&self, owner: &Client) -> Outcome {
-        let mut page = self.page();
+        let (mut page, mut may_lengthen) = (self.page(), false);
         let tabs = (0..self.pick(&[1, 1, 2, 3, 6])).map(|_| {
             page = if self.one_in(4) { page } else { self.page() };
+            may_lengthen |= page == Page::LogIn { remember: true };
             let (page, way, wait) = (page, self.way(), self.pick(&[0, 0, 2, 50, 700, 20_000]));
             async move {
                 self.time.pass(wait).await;
@@ -82,7 +83,7 @@ impl World {
         let is_race = tabs.len() > 1;
         try_join_all(tabs).await?;
         // If a reply has overtaken the one that makes the session last, the next one mends that.
-        if is_race && owner.jar.borrow().lifetime() != before {
+        if is_race && (may_lengthen || owner.jar.borrow().lifetime() != before) {
             self.look(owner, Page::Admin, QUICK).await?;
         }
         Ok(())

@@ -3,7 +3,7 @@
 use std::{fs, process::Command};
 
 use super::harness::{COUNT, SHOW, command_line, serve, serve_under, serve_with};
-use crate::support::{Browser, Sapi, built, pause, repository, run, servers};
+use crate::support::{Browser, Sapi, built, eventually, pause, repository, run, servers};
 
 on_each_sapi!(a_panic_is_a_500_and_the_worker_goes_on);
 
@@ -38,7 +38,10 @@ async fn apaches_virtual_keeps_the_order_and_the_cookie() {
     }
     let before = user.php("echo getmypid();").await;
     server.signal("USR1");
-    server.logs("Graceful restart requested").await;
+    eventually("Apache has restarted", async || {
+        server.log().matches("resuming normal").count() > 1
+    })
+    .await;
     pause(1000).await;
     assert_ne!(user.php("echo getmypid();").await, before);
     assert_eq!(user.php(COUNT).await, "4");

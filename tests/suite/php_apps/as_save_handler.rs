@@ -142,7 +142,7 @@ async fn adminer() {
 }
 
 async fn symfony(sapi: Sapi) {
-    let needs = extensions("ctype xml dom mbstring tokenizer");
+    let needs = extensions("ctype xml dom simplexml mbstring tokenizer");
     let server = php_under(
         sapi,
         &repository("tests/symfony"),

@@ -97,7 +97,7 @@ async fn symfony(handler: &str) {
         cookie: "PHPSESSID",
         logout: "location = '/logout'",
     };
-    let needs = extensions("ctype xml dom mbstring tokenizer pdo pdo_sqlite");
+    let needs = extensions("ctype xml dom simplexml mbstring tokenizer pdo pdo_sqlite");
     let lines = [
         &needs,
         "handstamp.user_key=\"_sf2_attributes._security_main.**.username\"",

@@ -161,7 +161,7 @@ async fn our_cookies_go_wherever_a_guarded_one_does_and_last_as_long() {
         reply
             .cookies()
             .into_iter()
-            .find(|line| line.starts_with("__Host-hs-"))
+            .rfind(|line| line.starts_with("__Host-hs-"))
             .unwrap_or_default()
             .to_owned()
     };
@@ -257,4 +257,26 @@ async fn release_gives_each_cookie_back_as_it_was_set() {
     );
     let revoked = bob.go("GET /").await;
     assert!(revoked.text.is_empty() && revoked.cookies().is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_session_that_becomes_partitioned_is_kept_up_outside_the_partition_too() {
+    let proxy = Proxy::scripted("").await;
+    let embedded = "set-cookie: b=2; HttpOnly; Secure; Partitioned";
+    let forms = |reply: crate::support::Reply| {
+        let lines = reply
+            .headers
+            .get_all("set-cookie")
+            .iter()
+            .map(|line| line.to_str().unwrap());
+        Vec::from_iter(
+            lines
+                .filter(|line| line.starts_with("__Host-hs-"))
+                .map(|line| line.contains("Partitioned")),
+        )
+    };
+    assert_eq!(forms(proxy.browser().told(embedded).await), [true]);
+    let mut ann = proxy.logged_in("ann").await;
+    assert_eq!(forms(ann.told(embedded).await), [false, true]);
+    assert_eq!(forms(ann.send("GET /logout").await), [false, true]);
 }

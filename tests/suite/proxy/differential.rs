@@ -56,8 +56,8 @@ fn plain(mut message: Message) -> Message {
     };
     message.headers.retain(|(name, value)| {
         let name = name.to_lowercase();
-        !name.starts_with("x-forwarded-")
-            && !(is_framing(&name) && matches!(&value[..], b"0" | b"chunked"))
+        !(name.starts_with("x-forwarded-")
+            || is_framing(&name) && matches!(&value[..], b"0" | b"chunked"))
     });
     message.headers.sort_by_key(|(name, _)| name.to_lowercase());
     message

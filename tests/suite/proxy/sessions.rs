@@ -351,3 +351,73 @@ async fn a_full_store_drops_sessions_with_neither_sign_nor_user() {
     pause(1100).await;
     assert_eq!(earlier.seen().await, "");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn revoked_first_seals_join_no_later_login() {
+    let proxy = Proxy::scripted("").await;
+    let mut ann = proxy.browser();
+    ann.told("set-cookie: annid=1; HttpOnly || handstamp-user: ann")
+        .await;
+    proxy.run("sessions revoke --user ann");
+    let mut bob = proxy.logged_in("bob").await;
+    bob.jar.extend(ann.without_ours().jar);
+    assert_eq!(bob.seen().await, "sid=secret");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reply_that_clears_all_cookies_ends_the_session_unless_it_was_forged() {
+    let proxy = Proxy::scripted("").await;
+    let mut ann = proxy.logged_in("ann").await;
+    let (mut copy, clear) = (ann.clone(), r#"clear-site-data: "cache", "cookies""#);
+    let forged = ann
+        .on_other_site()
+        .with("x-reply", clear)
+        .send("POST /")
+        .await;
+    assert_eq!(forged.header("clear-site-data"), "");
+    ann.told(r#"clear-site-data: "cache", "storage""#).await;
+    assert_eq!(copy.seen().await, "sid=secret");
+    assert_eq!(
+        ann.told(clear).await.header("clear-site-data"),
+        r#""cache", "cookies""#
+    );
+    assert_eq!(copy.seen().await, "");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_page_that_lacks_a_cookie_erases_no_name_and_a_late_name_escapes_no_revocation() {
+    let account = async |headers: HeaderMap| {
+        headers
+            .get("cookie")
+            .map_or(String::new(), |it| it.to_str().unwrap().into())
+    };
+    let app = Router::new()
+        .route("/account", get(account))
+        .merge(scripted());
+    let proxy = Proxy::on(
+        Backend::Sqlite,
+        serve(app).await,
+        r"--user-url /account --user-pattern admin=(\w+)",
+    );
+    let log_in = async |name: &str| {
+        let mut browser = proxy.browser();
+        let cookies = format!("set-cookie: sid=1; HttpOnly || set-cookie: admin={name}; HttpOnly");
+        let reply = browser
+            .with("x-reply", &cookies)
+            .submit("POST /", "pass=x")
+            .await;
+        browser.receive(&reply);
+        browser
+    };
+    let (mut ann, mut bob) = (log_in("ann").await, log_in("bob").await);
+    proxy.run("sessions revoke --user bob");
+    eventually("bob is out", async || bob.seen().await.is_empty()).await;
+    ann.seen().await;
+    let is_listed = || proxy.list("sessions list --user ann").len() == 1;
+    eventually("ann has her name", async || is_listed()).await;
+    ann.jar.remove("admin");
+    ann.posted("POST /", "post_password=x").await;
+    ann.without_ours().send("GET /?pass=1").await;
+    pause(500).await;
+    assert!(is_listed());
+}

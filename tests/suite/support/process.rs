@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    net::{TcpListener, TcpStream},
+    net::TcpStream,
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
@@ -44,9 +44,13 @@ pub(crate) fn free_port() -> u16 {
     let candidates = std::iter::repeat_with(|| {
         10_000 + ((std::process::id() * 997 + NEXT.fetch_add(1, SeqCst)) % 20_000) as u16
     });
-    { candidates }
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        .unwrap()
+    // It does not listen, since a child that another thread has just forked would go on doing that.
+    let is_free = |&port: &u16| {
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind(([127, 0, 0, 1], port).into()).is_ok()
+    };
+    { candidates }.find(is_free).unwrap()
 }
 
 /// Runs a command that must succeed, and returns its output.

@@ -117,7 +117,7 @@ impl Question {
                 tokio::time::timeout(proxy.upstream_timeout, asker.fetch(proxy, headers)).await;
             asker.waiting.fetch_sub(1, Relaxed);
             match found.unwrap_or_else(|_| Err("it has not come in time".into())) {
-                Ok(None) if !inquiry.follows_sign => {}
+                Ok(None) if !inquiry.follows_logout => {}
                 // A failure has been reported as an event.
                 Ok(user) => {
                     _ = proxy

@@ -33,7 +33,7 @@ pub struct Sealed {
     pub has_stream: bool,
     /// The marks that have come back, in that order.
     pub marks: Vec<Returned>,
-    /// The mark that went with the last offer of device binding, until it has come back.
+    /// The mark that went with an offer of device binding, until it or a later one has come back.
     pub invitation: Option<Mark>,
     /// The other origins from which one POST is expected.
     pub detours: Vec<Detour>,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Keys;
 use crate::{
     id::{Id, Locator, Nonce, Serial},
-    record::{Detour, Lifetime},
+    record::{Detour, Lifetime, Sealed},
     time::Millis,
 };
 
@@ -100,5 +100,14 @@ impl Birth {
     /// Until when its cookies can start it.
     pub fn ends(self) -> Millis {
         self.lifetime.ends(self.replied)
+    }
+}
+
+impl Sealed {
+    /// Whether a cookie of its first reply was `Partitioned`.
+    pub fn began_partitioned(&self) -> bool {
+        Birth::read(Locator::default(), self.first_id)
+            .lifetime
+            .is_partitioned
     }
 }

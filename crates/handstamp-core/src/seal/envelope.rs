@@ -124,7 +124,7 @@ impl Keys {
         &self,
         name: &[u8],
         value: &[u8],
-        part: impl Fn(&[u8]) -> Option<&'a [u8]>,
+        mut part: impl FnMut(&[u8]) -> Option<&'a [u8]>,
     ) -> Option<Seal> {
         let (head, text) = value
             .split_at_checked(HEAD)

@@ -14,6 +14,7 @@ use crate::{
 /// These bound the work that one request can cause.
 const MAX_SESSIONS: usize = 16;
 const MAX_MARKS: usize = 160;
+const MAX_PARTS: usize = 64;
 
 /// A request's cookies.
 #[derive(Default)]
@@ -71,6 +72,7 @@ impl Jar {
                 .map(<[u8]>::trim_ascii_start)
                 .filter(|pair| !pair.is_empty())
         };
+        let mut searches = 0..MAX_PARTS;
         for (index, pair) in pairs().enumerate() {
             let (name, value) = split_pair(pair);
             if let Some(suffix) = name.strip_prefix(own_name.as_bytes()) {
@@ -88,6 +90,7 @@ impl Jar {
             } else if keys.is_seal(value) {
                 // Where two paths have long cookies of one name, each is followed by its own parts.
                 let part = |wanted: &[u8]| {
+                    searches.next()?;
                     let all = pairs().skip(index).chain(pairs().take(index));
                     all.map(split_pair)
                         .find(|(name, _)| *name == wanted)
@@ -175,6 +178,8 @@ impl Jar {
             .filter(|(mark, value, _)| mark.is_signed(value, secret));
         let mut shown: Vec<_> = signed.map(|(mark, ..)| *mark).collect();
         shown.sort_unstable();
+        // A mark may come both partitioned and not.
+        shown.dedup();
         shown
     }
 

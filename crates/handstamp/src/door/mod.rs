@@ -47,6 +47,7 @@
 pub mod app_id;
 mod arrival;
 mod exit;
+#[cfg_attr(not(feature = "internal"), allow(unreachable_pub))]
 mod form;
 #[cfg(feature = "internal")]
 mod hosted;

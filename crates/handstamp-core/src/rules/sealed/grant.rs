@@ -54,10 +54,17 @@ fn birth(claim: &Claim) -> Option<Birth> {
     Some(Birth::read(claim.locator, claim.first.as_ref()?.0.nonce))
 }
 
-/// The user whom first seals name, and when, if the session has not heard of anyone since.
+/// The user whom first seals name, and when.
+fn first_user(claim: &Claim) -> Option<(&str, Millis)> {
+    Some((
+        claim.first.as_ref()?.0.user.as_deref()?,
+        birth(claim)?.arrived,
+    ))
+}
+
+/// The same, if the session has not heard of anyone since.
 pub(super) fn unheard_user<'a>(claim: &'a Claim, sealed: &Sealed) -> Option<(&'a str, Millis)> {
-    let user = claim.first.as_ref()?.0.user.as_deref()?;
-    Some((user, birth(claim)?.arrived)).filter(|&(_, since)| sealed.named < since)
+    first_user(claim).filter(|&(_, since)| sealed.named < since)
 }
 
 fn point(from: Handle, to: Handle, joining: Joining, facts: &Facts) -> Result<Step, Need> {
@@ -141,7 +148,9 @@ pub(super) fn grant(
     for claim in &brought.jar.claims {
         let target = target(claim.handle, facts)?;
         let user = unheard_user(claim, sealed);
-        if let Some((user, since)) = user
+        // What this session has heard says nothing about seals that have yet to join it.
+        let is_new = facts.entry(claim.handle)?.is_none();
+        if let Some((user, since)) = user.or(first_user(claim).filter(|_| is_new))
             && first::is_barred(Some(user), since, facts)?
         {
             if claim.handle == handle {

@@ -169,7 +169,9 @@ pub(super) fn note(handle: Handle, news: &News, facts: &Facts) -> Decision {
         && !sealed.lifetime.is_partitioned
         && let Some(tie) = binding::offer_unless_bound(session, facts)?
     {
-        (after.tie, sealed.invitation) = (Some(tie), news.mark);
+        after.tie = Some(tie);
+        // Of a double click's two replies, the browser may have got either.
+        sealed.invitation = sealed.invitation.into_iter().chain(news.mark).min();
         then.push(Step::OfferBinding);
     }
     after.sealed = Some(Box::new(sealed));

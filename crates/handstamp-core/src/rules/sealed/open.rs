@@ -168,9 +168,11 @@ fn by_id(
     } else {
         sealed.lag(&shown, at)
     };
+    let is_shown = |mark: &Mark| shown.last() >= Some(mark);
+    let lacks_mark = lag != Lag::None || sealed.invitation.is_some_and(|mark| !is_shown(&mark));
     let id = match verdict::judge_all(Cookie::Id, facts)? {
         // Whoever has bound the session has made a sign, so this may be its owner, who could not end it otherwise.
-        Judged::Unproven(_, Lack::Proof) if lag != Lag::None => {
+        Judged::Unproven(_, Lack::Proof) if lacks_mark => {
             return Ok(too_late(handle, session, brought, facts));
         }
         Judged::Open(_) if lag == Lag::Late => {
@@ -201,11 +203,13 @@ fn by_id(
     // A proof shows the mark of its invitation, or a thief could bind the session and keep that mark to himself.
     let is_proven = (session.tie.as_ref())
         .is_some_and(|tie| binding::has_proof(tie, &facts.caller.device.proofs, at));
+
     let invitation = noted
         .invitation
-        .take_if(|mark| is_proven || session.tie.is_none() || shown.contains(mark));
-    shown.extend(invitation.filter(|mark| is_proven && !shown.contains(mark)));
-    shown.sort_unstable();
+        .take_if(|mark| is_proven || session.tie.is_none() || is_shown(mark));
+    let implied = invitation.filter(|mark| is_proven && !is_shown(mark));
+    shown.extend(implied);
+
     if !noted.take_marks(&shown, at) {
         return Ok(too_late(handle, session, brought, facts));
     }

@@ -23,6 +23,8 @@ use crate::{
 /// The reply header that names the user. An empty one says that there is none.
 pub const USER: HeaderName = HeaderName::from_static("handstamp-user");
 
+const CLEAR_SITE_DATA: HeaderName = HeaderName::from_static("clear-site-data");
+
 /// A slower reply gives no cookie back, since the browser may have a newer value by now.
 const PROMPT: Millis = 3000;
 
@@ -56,6 +58,31 @@ pub struct Outline<'a> {
     pub news: News,
     /// Whether it may carry our cookies. One that a cache may keep stays as it is.
     pub may_carry: bool,
+    /// Whether it has a browser drop all its cookies. No mark would come back after that, so its session ends at once.
+    pub clears_cookies: bool,
+}
+
+/// Writes our `Partitioned` cookies without that attribute too. A session that has begun without it is also used outside
+/// the partition, where its ID must not fall behind.
+pub fn repeat_unpartitioned(headers: &mut HeaderMap, own_name: &str) {
+    let lines: Vec<_> = headers
+        .get_all(header::SET_COOKIE)
+        .iter()
+        .cloned()
+        .collect();
+    headers.remove(header::SET_COOKIE);
+    for line in lines {
+        let ours = line
+            .to_str()
+            .ok()
+            .filter(|text| text.starts_with(own_name) && !text.contains("=;"));
+        let twin = ours
+            .and_then(|text| text.split_once("; Partitioned"))
+            .and_then(|(start, end)| [start, end].concat().try_into().ok());
+        twin.into_iter()
+            .chain([line])
+            .for_each(|line| _ = headers.append(header::SET_COOKIE, line));
+    }
 }
 
 /// Whether a cookie of ours that ends then would run out before the app's.
@@ -94,6 +121,18 @@ impl<'a> Outline<'a> {
         let user = headers
             .remove(USER)
             .map(|name| String::from_utf8_lossy(name.as_bytes().trim_ascii()).into_owned());
+        let clears = (headers.get_all(CLEAR_SITE_DATA).iter())
+            .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+            .any(|kind| matches!(kind.trim_ascii(), b"\"cookies\"" | b"\"*\""));
+        if clears
+            && judged
+                .brought
+                .jar
+                .seals()
+                .any(|seal| judged.withholds(seal))
+        {
+            headers.remove(CLEAR_SITE_DATA);
+        }
         let mut news = News {
             arrived: at.arrived,
             sign: sign::find(
@@ -178,6 +217,7 @@ impl<'a> Outline<'a> {
             lines,
             news,
             may_carry,
+            clears_cookies: clears && request.is_from_browser() && !judged.is_forged() && !releases,
         }
     }
 
@@ -237,8 +277,8 @@ impl<'a> Outline<'a> {
         })
     }
 
-    /// Whether the app is to be asked who the user is.
-    pub fn needs_user(&self, session: &SessionRecord, has_new_id: bool) -> bool {
+    /// If the app is to be asked who the user is: since when the answer holds.
+    pub fn needs_user(&self, session: &SessionRecord, has_new_id: bool) -> Option<Millis> {
         let is_new = |line: &Line<'_>| {
             !self
                 .judged
@@ -249,10 +289,27 @@ impl<'a> Outline<'a> {
         };
         let is_just_stored =
             (session.sealed.iter()).any(|sealed| sealed.stored >= self.news.arrived);
-        !self.judged.is_forged()
-            && (self.news.sign.is_some()
-                || self.sealed().any(is_new)
-                || (session.identity.is_none() && (has_new_id || is_just_stored)))
+        let may_be_login = self.news.sign.is_some() || self.sealed().any(is_new);
+        let is_due = may_be_login || (session.identity.is_none() && (has_new_id || is_just_stored));
+        // If the first reply was the login, its user may have been revoked since.
+        let was_first =
+            is_just_stored && !may_be_login && session.sealed.iter().any(|sealed| sealed.has_sign);
+        (is_due && !self.judged.is_forged()).then_some(if was_first {
+            session.life.created
+        } else {
+            self.news.arrived
+        })
+    }
+
+    /// Whether a page without a name then means that there is none. It may only lack a cookie of another path.
+    pub fn may_be_logout(&self) -> bool {
+        matches!(self.news.sign, Some(Sign::Logout | Sign::Deletion))
+            && self
+                .judged
+                .brought
+                .jar
+                .seals()
+                .any(|seal| self.judged.passes(seal))
     }
 
     /// The `Cookie` header that the app would get after this reply, on any path.

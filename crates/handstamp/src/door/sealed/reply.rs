@@ -3,9 +3,10 @@
 use handstamp_core::{
     cause::Cause,
     cookie::Widening,
-    plan::{Notice, Outgoing, SealedIntent, Source},
+    life::Absence,
+    plan::{Fate, Intent, Notice, Outgoing, SealedIntent, Source},
     record::Mark,
-    rules::sealed::reply::Outline,
+    rules::sealed::reply::{Outline, repeat_unpartitioned},
     seal::First,
     time::Millis,
 };
@@ -27,18 +28,19 @@ pub struct Left {
     pub session: Option<Handle>,
     /// Set if the app is to be asked who the user is.
     pub inquiry: Option<Inquiry>,
+    has_two_forms: bool,
 }
 
 /// What that takes. It has no `Debug`, since its cookies are not sealed.
 pub struct Inquiry {
     /// The session.
     pub session: Handle,
-    /// When the request arrived that has led to it.
+    /// When the request arrived that may have been the login.
     pub arrived: Millis,
     /// The `Cookie` header.
     pub cookies: Vec<u8>,
-    /// Whether that request may have been a login or a logout, so that a page without a name means that there is none.
-    pub follows_sign: bool,
+    /// Whether that request may have been a logout, so that a page without a name means that there is none.
+    pub follows_logout: bool,
 }
 
 impl Unsealed<'_> {
@@ -53,6 +55,9 @@ impl Unsealed<'_> {
         match self.seal(status, headers, body).await {
             Ok(left) => {
                 Saved(exit).finish(headers);
+                if left.has_two_forms {
+                    repeat_unpartitioned(headers, self.visit.settings().cookie.name());
+                }
                 Ok(left)
             }
             Err(error) => Err(Box::new(exit.explain(&error))),
@@ -170,12 +175,21 @@ impl Unsealed<'_> {
                 .grown(outline.news.lifetime, at.now);
             let has_new_id = matches!(&state.cookies.id, Outgoing::Set { credential, .. } if Some(credential) != open.held.id.as_ref());
             left.session = Some(handle);
-            left.inquiry = (self.sealing.asks_for_users && outline.needs_user(session, has_new_id))
-                .then(|| Inquiry {
+            left.has_two_forms = life.is_partitioned
+                && session
+                    .sealed
+                    .iter()
+                    .any(|sealed| !sealed.began_partitioned());
+            left.inquiry = self
+                .sealing
+                .asks_for_users
+                .then(|| outline.needs_user(session, has_new_id))
+                .flatten()
+                .map(|arrived| Inquiry {
                     session: handle,
-                    arrived: at.arrived,
+                    arrived,
                     cookies: outline.cookies_afterwards(),
-                    follows_sign: outline.news.sign.is_some(),
+                    follows_logout: outline.may_be_logout(),
                 });
         }
         if outline.may_carry && !releases && (open.is_some() || birth.is_some()) {
@@ -184,6 +198,10 @@ impl Unsealed<'_> {
                 (open.as_ref().map(|open| &*open.record), &self.shown),
                 life,
             );
+        }
+        if let Some(handle) = left.session.filter(|_| outline.clears_cookies) {
+            let end = Intent::End(handle, Fate::Tombstone(Absence::LoggedOut));
+            let _ = rarely(|| visit.carry_out(visit.run(), end)).await;
         }
         let mut state = visit.state();
         state.id_cookie_ends = life.until;
