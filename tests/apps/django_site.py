@@ -36,9 +36,9 @@ settings.configure(
 )
 django.setup()
 
-from django.contrib import admin  # noqa: E402
-from django.contrib.auth.models import User  # noqa: E402
-from django.urls import path  # noqa: E402
+from django.contrib import admin
+from django.contrib.auth.models import User
+from django.urls import path
 
 urlpatterns = [path("admin/", admin.site.urls)]
 call_command("migrate", verbosity=0)
