@@ -106,7 +106,7 @@ def main(names: list[str]) -> None:
     rules = [rule for rule in rules if not names or rule.name in names]
     build(sources)
     tests = sorted({rule.test for rule in rules if rule.test})
-    is_broken = any(fails(check, "") for check in [*batches(OF_RUST | OF_PHP), ["explore"]])
+    is_broken = any(fails(check, "") for check in [*batches(OF_RUST | OF_PHP | OF_PROXY), ["explore"]])
     if is_broken or (tests and not cargo("test", *PACKAGES, "--tests", "--", *tests)):
         sys.exit("the checks fail with every rule in place")
     unnoticed = 0

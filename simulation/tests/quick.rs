@@ -140,6 +140,8 @@ fn rare_histories_of_php_apps_keep_every_promise() {
 fn device_binding_behind_the_proxy_survives_its_races() {
     // The reply to one of two passwords is lost.
     proxy::check(false, 28_669..28_670).unwrap();
+    // A parallel first reply overwrites the ID that has invited the device.
+    proxy::check(false, 476_870..476_871).unwrap();
     // The owner's request races the first one that a thief proves.
     proxy::check(true, 76_739..76_740).unwrap();
 }

@@ -315,10 +315,11 @@ fn after_joining(id: &Id, brought: &Arc<Brought>, facts: &Facts) -> Decision {
             .at()
             .graces_after(grant::joining(id.handle(), facts)?.at, 1);
     // An overtaken request has no mark that the session's own ID has not brought.
-    let has_news = sealed
-        .new_marks(&brought.jar.shown(&session.secret))
-        .next()
-        .is_some();
+    let has_news = sealed.has_id_come_back
+        && sealed
+            .new_marks(&brought.jar.shown(&session.secret))
+            .next()
+            .is_some();
     if in_grace && !has_news && has_all_else((session, sealed), brought, facts)? {
         return Ok(enter(
             (target, session),
