@@ -421,3 +421,19 @@ async fn a_page_that_lacks_a_cookie_erases_no_name_and_a_late_name_escapes_no_re
     pause(500).await;
     assert!(is_listed());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_first_reply_that_overwrites_an_id_in_use_loses_no_cookie() {
+    let proxy = Proxy::scripted("").await;
+    let mut ann = proxy.browser();
+    let slow = ann
+        .with("x-hold", "3000")
+        .with("x-reply", "set-cookie: b=2; HttpOnly");
+    ann.told("set-cookie: a=1; HttpOnly").await;
+    pause(10).await;
+    let slow = tokio::spawn(slow.send("GET /"));
+    pause(1000).await;
+    assert_eq!(ann.seen().await, "a=1");
+    ann.receive(&slow.await.unwrap());
+    assert_eq!([ann.seen().await, ann.seen().await], ["a=1; b=2"; 2]);
+}
