@@ -2,7 +2,7 @@
 
 use handstamp::{
     Error,
-    door::{Arrival, Form},
+    door::{Arrival, Form, HostedArrival, HostedExit},
 };
 use handstamp_core::{
     plan::{Remember, Tombstone},

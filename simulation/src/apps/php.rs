@@ -8,7 +8,7 @@ use std::{
 use handstamp::{
     Error,
     door::{
-        Admitted, Exit, Saved,
+        Admitted, Exit, HostedExit, Saved,
         app_id::{AppSession, Host},
     },
     store::Bytes,

@@ -1,12 +1,11 @@
 //! Finding the session that the present settings mean, and checking the request under them.
 
-use handstamp::door::rarely;
 use handstamp_core::rules::app_id::state::Protocol;
 use std::rc::Rc;
 
 use handstamp::{
     CsrfStatus, TokenKind,
-    door::{Admitted, Arrival},
+    door::{Admitted, Arrival, HostedArrival, rarely},
 };
 use handstamp_core::rules::redirect::Choices;
 

@@ -1,12 +1,11 @@
 //! Taking the script's reply through the door.
 
-use handstamp::door::rarely;
 use std::time::Duration;
 
 use bytes::Bytes;
 use handstamp::{
     Cache, TokenKind,
-    door::{Exit, PageSource, Rewrite, Saved, Wait},
+    door::{Exit, HostedExit, PageSource, Rewrite, Saved, Wait, rarely},
 };
 use handstamp_core::{
     cache,

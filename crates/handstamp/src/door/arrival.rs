@@ -63,8 +63,7 @@ impl Arrival {
     }
 
     /// Checks a request whose form has been read.
-    #[doc(hidden)]
-    pub async fn admit_with(self, form: Form) -> Result<Admitted, (Exit, Error)> {
+    pub(super) async fn admit_with(self, form: Form) -> Result<Admitted, (Exit, Error)> {
         let judged = self.judge(form).await;
         match judged.and_then(|status| self.visit.conclude(status)) {
             Ok(_) => Ok(Admitted(self.visit)),

@@ -65,8 +65,11 @@ impl Exit {
     }
 
     /// A first look, which lets most replies pass without [`save`](Self::save) and its large state.
-    #[doc(hidden)]
-    pub fn leave_at_once(self, status: StatusCode, headers: &HeaderMap) -> Result<Saved, Self> {
+    pub(super) fn leave_at_once(
+        self,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> Result<Saved, Self> {
         match status.is_redirection()
             || is_page(headers)
             || self.visits().iter().any(Visit::has_work)
@@ -78,8 +81,7 @@ impl Exit {
 
     /// Saves each session, decides on its cookies, and gives the redirect or page its tokens, IDs and variables. If this
     /// fails, the error takes the place of the reply.
-    #[doc(hidden)]
-    pub async fn save(
+    pub(super) async fn save(
         self,
         status: StatusCode,
         headers: &mut HeaderMap,
@@ -104,8 +106,7 @@ impl Exit {
     }
 
     /// Saves nothing, and decides on the cookies of a refusal, which must not carry a superseded one either.
-    #[doc(hidden)]
-    pub async fn refuse(self, is_store_down: bool) -> Saved {
+    pub(super) async fn refuse(self, is_store_down: bool) -> Saved {
         for visit in self.visits().iter().filter(|_| !is_store_down) {
             // The refusal is sent whatever comes of this.
             let _ = visit.settle_cookies().await;

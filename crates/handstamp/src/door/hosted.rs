@@ -6,8 +6,11 @@ use handstamp_core::{
     rules::{app_id::part::Part, csrf, redirect::Choices, reply},
     settings::Settings,
 };
+use http::{HeaderMap, StatusCode};
 
-use super::{Admitted, Arrival, Exit, Form, exit::Visits, values::Planned};
+use super::{
+    Admitted, Arrival, Exit, Form, PageSource, Rewrite, Saved, exit::Visits, values::Planned,
+};
 use crate::{
     Absence, CsrfReason, CsrfStatus, Error, Manager, Session, SessionMut, TokenKind, Visit,
     visit::Presence,
@@ -237,5 +240,53 @@ impl Admitted {
                 *cookie = Outgoing::Nothing;
             }
         }
+    }
+}
+
+/// The way in for a host that reads a request's body itself.
+pub trait HostedArrival {
+    /// Checks a request whose form has been read.
+    fn admit_with(self, form: Form) -> impl Future<Output = Result<Admitted, (Exit, Error)>>;
+}
+
+impl HostedArrival for Arrival {
+    fn admit_with(self, form: Form) -> impl Future<Output = Result<Admitted, (Exit, Error)>> {
+        Arrival::admit_with(self, form)
+    }
+}
+
+/// The steps of [`Exit::reply`], for a host that sends a reply's body itself.
+pub trait HostedExit: Sized {
+    /// Lets most replies pass without [`save`](Self::save).
+    fn leave_at_once(self, status: StatusCode, headers: &HeaderMap) -> Result<Saved, Self>;
+
+    /// Saves each session, and rewrites the redirect or page.
+    fn save(
+        self,
+        status: StatusCode,
+        headers: &mut HeaderMap,
+        source: &mut impl PageSource,
+    ) -> impl Future<Output = Result<(Saved, Rewrite), (Self, Error)>>;
+
+    /// Saves nothing, and decides on the cookies of a refusal.
+    fn refuse(self, is_store_down: bool) -> impl Future<Output = Saved>;
+}
+
+impl HostedExit for Exit {
+    fn leave_at_once(self, status: StatusCode, headers: &HeaderMap) -> Result<Saved, Self> {
+        Exit::leave_at_once(self, status, headers)
+    }
+
+    fn save(
+        self,
+        status: StatusCode,
+        headers: &mut HeaderMap,
+        source: &mut impl PageSource,
+    ) -> impl Future<Output = Result<(Saved, Rewrite), (Self, Error)>> {
+        Exit::save(self, status, headers, source)
+    }
+
+    fn refuse(self, is_store_down: bool) -> impl Future<Output = Saved> {
+        Exit::refuse(self, is_store_down)
     }
 }

@@ -42,12 +42,17 @@
 //! }
 //! ```
 
+#![cfg_attr(
+    not(feature = "internal"),
+    allow(unreachable_pub, reason = "it is public with the feature `internal`")
+)]
+
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub mod app_id;
 mod arrival;
 mod exit;
-#[cfg_attr(not(feature = "internal"), allow(unreachable_pub))]
+
 mod form;
 #[cfg(feature = "internal")]
 mod hosted;
@@ -67,6 +72,6 @@ pub use {
     crate::rare::rarely_local as rarely,
     exit::Saved,
     form::{Form, FormReader},
-    hosted::{Hosted, HostedMut},
+    hosted::{Hosted, HostedArrival, HostedExit, HostedMut},
     page::{PageSource, PageStream, Rewrite, Wait},
 };
