@@ -46,18 +46,27 @@ impl fmt::Debug for Failure {
 
 /// Plays the histories of these seeds, and stops at the first that fails.
 pub fn check(protocol: Protocol, seeds: Range<u64>) -> Result<Tally, Failure> {
+    play_each(seeds, async |seed| {
+        let mut world = world::World::new(protocol, seed).await;
+        let result = world.play().await;
+        result.map_err(|fault| format!("{fault}\n{}", world.trace()))?;
+        Ok(world.tally.take())
+    })
+}
+
+/// Gives each seed's history a paused clock of its own, and adds up their tallies.
+pub(crate) fn play_each(
+    seeds: Range<u64>,
+    play: impl AsyncFn(u64) -> Result<Tally, String>,
+) -> Result<Tally, Failure> {
     let mut tally = Tally::default();
     for seed in seeds {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_time()
             .start_paused(true)
             .build();
-        let played = runtime.unwrap().block_on(async {
-            let mut world = world::World::new(protocol, seed).await;
-            let result = world.play().await;
-            result.map_err(|fault| Failure(format!("seed {seed}: {fault}\n{}", world.trace())))?;
-            Ok(world.tally.take())
-        });
+        let played = (runtime.unwrap().block_on(play(seed)))
+            .map_err(|fault| Failure(format!("seed {seed}: {fault}")));
         tally.add(played?);
     }
     Ok(tally)

@@ -18,27 +18,18 @@ mod world;
 
 use std::ops::Range;
 
-use crate::apps::{Failure, Tally};
+use crate::apps::{Failure, Tally, play_each};
 
 /// Plays the histories of these seeds, and stops at the first that fails.
 pub fn check(is_robbed: bool, seeds: Range<u64>) -> Result<Tally, Failure> {
-    let mut tally = Tally::default();
-    for seed in seeds {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_time()
-            .start_paused(true)
-            .build();
-        let played = runtime.unwrap().block_on(async {
-            let world = world::World::new(seed).await;
-            let result = if is_robbed {
-                world.robbed().await
-            } else {
-                world.honest().await
-            };
-            result.map_err(|fault| Failure(format!("seed {seed}: {fault}\n{}", world.trace())))?;
-            Ok(world.tally.take())
-        });
-        tally.add(played?);
-    }
-    Ok(tally)
+    play_each(seeds, async |seed| {
+        let world = world::World::new(seed).await;
+        let result = if is_robbed {
+            world.robbed().await
+        } else {
+            world.honest().await
+        };
+        result.map_err(|fault| format!("{fault}\n{}", world.trace()))?;
+        Ok(world.tally.take())
+    })
 }
