@@ -149,3 +149,14 @@ fn signs_are_found_in_names_and_only_near_the_start() {
         );
     }
 }
+
+#[test]
+fn one_request_causes_a_bounded_search_for_parts() {
+    let (keys, text) = (keys(), format!("a={}; HttpOnly", "é".repeat(2045)));
+    let lines = keys
+        .seal(&Line::parse(text.as_bytes(), "/", NOW), [7; 16], None)
+        .unwrap();
+    assert_eq!(lines.len(), 2);
+    let header = vec![returned(&lines); 70].join(&b"; "[..]);
+    assert_eq!(opened(&header, &keys).seals().count(), 64);
+}

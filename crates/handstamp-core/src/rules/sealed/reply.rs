@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use super::csrf;
 use crate::{
     cache,
+    header::members,
     id::Locator,
     plan::{Brought, News},
     record::{Lifetime, Mark, SessionRecord},
@@ -121,9 +122,8 @@ impl<'a> Outline<'a> {
         let user = headers
             .remove(USER)
             .map(|name| String::from_utf8_lossy(name.as_bytes().trim_ascii()).into_owned());
-        let clears = (headers.get_all(CLEAR_SITE_DATA).iter())
-            .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
-            .any(|kind| matches!(kind.trim_ascii(), b"\"cookies\"" | b"\"*\""));
+        let clears = members(headers.get_all(CLEAR_SITE_DATA))
+            .any(|kind| matches!(kind, b"\"cookies\"" | b"\"*\""));
         if clears
             && judged
                 .brought
