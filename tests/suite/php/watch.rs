@@ -13,6 +13,8 @@ use crate::support::{
 
 on_both_protocols!(
     old_sessions_and_ids_alone_open_as_before,
+    a_login_with_a_replaced_id_logs_nobody_out,
+    an_empty_session_from_another_site_is_kept,
     the_report_helps_with_user_key
 );
 
@@ -36,6 +38,7 @@ async fn step(holders: &mut Vec<Pair>, random: &mut Rng, story: &mut String) {
         &format!("\nholder {index}, sender {sender}, keeps its reply: {keeps_reply}: {statements}");
     let script = format!("session_start(); {statements} echo json_encode($_SESSION);");
     let mut seen = Vec::new();
+    let before = holders[index][1].jar.clone();
     for browser in &mut holders[index] {
         let mut from = match sender {
             0 | 1 => browser.with("sec-fetch-site", "cross-site"),
@@ -53,6 +56,12 @@ async fn step(holders: &mut Vec<Pair>, random: &mut Rng, story: &mut String) {
         seen.push((reply.status, reply.text));
     }
     assert_eq!(seen[0], seen[1], "{story}");
+    if statements.contains("session_destroy") {
+        // A logout ends the whole login, so holders of its other IDs are an exception.
+        let leaver = holders.swap_remove(index);
+        holders.retain(|[_, files]| files.jar == before);
+        holders.push(leaver);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -74,14 +83,49 @@ async fn any_history_gets_what_files_would_give() {
                 )
             })
             .collect();
-        for _ in 0..25 {
+        for _ in 0..12 {
             for (holders, random, story) in &mut histories {
-                step(holders, random, story).await;
+                // Requests in a row fall within the grace period, however slow a round is.
+                for _ in 0..random.u8(1..5) {
+                    step(holders, random, story).await;
+                }
             }
-            pause(40).await;
+            pause(80).await;
         }
         assert_eq!(app.command("incidents list"), "No incidents.\n");
     }
+}
+
+async fn a_login_with_a_replaced_id_logs_nobody_out(app: App) {
+    let (_server, visitor) = app.serve(&[ON, WATCH]);
+    for deletes in [true, false] {
+        let mut first = visitor.as_user("ann").await;
+        let mut second = first.clone();
+        first
+            .in_session(&format!("session_regenerate_id({deletes});"))
+            .await;
+        second
+            .in_session(
+                "session_regenerate_id(true); $_SESSION['user'] = 'ann'; handstamp_login('ann');",
+            )
+            .await;
+        assert_eq!(
+            [first.app_user().await, second.app_user().await],
+            ["ann", "ann"],
+            "deletes: {deletes}"
+        );
+    }
+}
+
+async fn an_empty_session_from_another_site_is_kept(app: App) {
+    let (_server, mut visitor) = app.serve(&[ON, WATCH]);
+    let script = "session_start(); echo session_id();";
+    let reply = visitor
+        .with("sec-fetch-site", "cross-site")
+        .php_at("POST /", script)
+        .await;
+    visitor.receive(&reply);
+    assert_eq!(visitor.php(script).await, reply.text);
 }
 
 async fn old_sessions_and_ids_alone_open_as_before(app: App) {

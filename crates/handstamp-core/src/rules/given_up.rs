@@ -7,8 +7,10 @@ use super::{
     app_id::late,
     binding, logins, unclaimed_key,
     verdict::{Doubt, Verdict, judge_id, judge_key},
+    watch,
 };
 use crate::{
+    cause::Cause,
     id::Handle,
     life::Absence,
     login::{LoginId, list_of},
@@ -22,6 +24,10 @@ pub(super) type Shown<'a> = (&'a str, LoginId);
 /// The logins of the request's keys, and of its IDs that another request has put out of use. A passenger gives up
 /// nothing, since its browser still has them.
 pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
+    Ok([by_keys(facts)?, by_ids(facts)?].concat())
+}
+
+fn by_keys(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
     let at = facts.at();
     let limit = facts.settings.limits.cookies;
     let mut shown = Vec::new();
@@ -44,6 +50,12 @@ pub(super) fn logins(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
             shown.push((&record.identity.user[..], record.login_id(key.handle())));
         }
     }
+    Ok(shown)
+}
+
+fn by_ids(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
+    let (at, limit) = (facts.at(), facts.settings.limits.cookies);
+    let mut shown = Vec::new();
     for id in facts.caller.ids.ids.iter().take(limit) {
         let Some(session) = facts.session(id.handle())? else {
             continue;
@@ -108,7 +120,12 @@ pub(super) fn end_other_logins<'a>(
             |owner, login| login == session.login_id(handle) || (owner == user && own.has(login));
         shown.retain(|&(owner, login)| !is_own(owner, login));
     }
+    let by_keys = by_keys(facts)?;
     let end = |(user, login)| {
+        // The app alone would know nothing of whoever has the successor.
+        if facts.settings.is_watching && !by_keys.contains(&(user, login)) {
+            return ((user, login), watch::note(Cause::ObsoleteId));
+        }
         let mut sweep = Sweep::login(list_of(user), login, Absence::LoggedOut);
         sweep.spare.extend(session.predecessor);
         ((user, login), Step::run(sweep))

@@ -6,7 +6,7 @@ use super::{
     assumed::Bridge,
     binding, cap, given_up, halt, logins,
     remember::{self, KeyChange},
-    write,
+    watch, write,
 };
 use crate::{
     cause::Cause,
@@ -385,6 +385,9 @@ fn leave(save: &Save, old: Old<'_>, new: &SessionRecord, facts: &Facts) -> Resul
             } else {
                 handle
             };
+            if watch::has_other_holder((user, login), root, handle, facts)? {
+                return Ok(vec![watch::note(Cause::ObsoleteId)]);
+            }
             sweep.scope = Scope::Login(login, Extent::OutdatedBy(root));
             sweep.spare.extend([handle].into_iter().chain(new.key));
         }

@@ -11,6 +11,7 @@ use crate::{
     cause::Cause,
     id::{Handle, Id, Serial},
     lifecycle::Stage,
+    login::LoginId,
     plan::{Activity, Facts, Held, Intent, Need, Notice, Outgoing, Plan, Source, Step},
     record::{Record, SessionRecord, Tie},
     time::Moment,
@@ -188,4 +189,22 @@ pub(super) fn is_anothers(session: Handle, facts: &Facts) -> Result<bool, Need> 
         }
     }
     Ok(false)
+}
+
+/// Whether a login with credentials would end a live session beside its own and those that descend from `root`.
+pub(super) fn has_other_holder(
+    (user, login): (&str, LoginId),
+    root: Handle,
+    own: Handle,
+    facts: &Facts,
+) -> Result<bool, Need> {
+    if !facts.settings.is_watching {
+        return Ok(false);
+    }
+    let login = logins::whole(user, login, facts)?;
+    let spared = login.descent(&[root]);
+    Ok(
+        (login.live_sessions(facts.at()))
+            .any(|(other, _)| other != own && !spared.contains(&other)),
+    )
 }

@@ -105,13 +105,18 @@ impl State {
     /// Whether our handler has anything to store. An abort keeps the data as it was read, but takes back neither a new
     /// ID nor a login.
     pub fn must_store(&self, closing: &Closing) -> bool {
-        if closing.is_blind && self.user.is_none() && part::is_empty(&self.opened.data) {
+        if self.user.is_none() && self.is_worthless(closing.is_blind) {
             return false;
         }
         // A leftover refuses writes, and must not refuse a script that has changed nothing.
         let has_news = !closing.is_leftover && (self.has_news || self.stored_id != self.part.id);
         closing.sends_cookie
             || (self.is_written && (has_news || self.opened.data != self.part.data))
+    }
+
+    /// An empty session is not worth overwriting a cookie that the browser has held back. PHP alone would do so.
+    fn is_worthless(&self, is_blind: bool) -> bool {
+        is_blind && !self.options.is_watching && part::is_empty(&self.opened.data)
     }
 
     /// Notes that `part` has been stored.
@@ -197,10 +202,9 @@ impl State {
         is_blind: bool,
         is_sent: impl FnOnce(&str) -> bool,
     ) -> bool {
-        let is_worthless = is_blind && part::is_empty(&self.opened.data);
         self.is_guarded()
             && self.stored_id.is_empty()
-            && (has_live || (self.was_writable && !is_worthless))
+            && (has_live || (self.was_writable && !self.is_worthless(is_blind)))
             && is_sent(&self.part.id)
     }
 
