@@ -3,9 +3,7 @@
 
 use std::sync::LazyLock;
 
-use handstamp_core::{
-    carry, config::Config, cookie, csrf::Csrf, request::Request, rules::csrf, settings::Settings,
-};
+use handstamp_core::{request::{presented, Request}, config::Config, cookie, csrf::Csrf, rules::csrf, settings::Settings};
 use http::{HeaderMap, HeaderValue, Method};
 
 const NAMES: [&str; 8] = [
@@ -50,7 +48,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         &SETTINGS,
     );
     assert!(request.cookies("sid").any(|value| value == b"ours"));
-    assert!(carry::session_ids(&SETTINGS, &request, None).ids.len() <= 17);
+    assert!(presented::session_ids(&SETTINGS, &request, None).ids.len() <= 17);
     let _ = (
         csrf::check(&SETTINGS, &request),
         request.client(),

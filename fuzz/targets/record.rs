@@ -3,17 +3,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use handstamp_core::{
-    config::Config,
-    data::Data,
-    format,
-    id::{Id, Serial},
-    incident::Summary,
-    plan::{Activity, Intent, Renew, Replace, Tombstone},
-    record::Record,
-    rules::retention::Retention,
-    settings::Settings,
-};
+use handstamp_core::{config::Config, record::{data::Data, incident::Summary, Record}, format, credential::{Id, Serial}, plan::{Activity, Intent, Renew, Replace, Tombstone}, rules::sessions::retention::Retention, settings::Settings};
 use handstamp_simulation::engine::{Engine, Jar, Store};
 
 static SETTINGS: LazyLock<Arc<Settings>> =

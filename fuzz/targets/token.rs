@@ -1,10 +1,7 @@
 //! No invented or altered token passes.
 #![no_main]
 
-use handstamp_core::{
-    csrf::{TokenKind, token},
-    id::Secret,
-};
+use handstamp_core::{csrf::{TokenKind, token}, credential::Secret};
 
 libfuzzer_sys::fuzz_target!(|input: (&str, u8, u8)| {
     let secret = Secret::new([1; 32]);

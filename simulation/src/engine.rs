@@ -5,14 +5,16 @@ use std::{collections::BTreeMap, mem, sync::Arc, time::SystemTime};
 use futures_util::FutureExt;
 use handstamp::{Manager, testing::ManualClock};
 use handstamp_core::{
-    carry::Presented,
-    id::{Handle, Id, Secret, Seed},
-    life::{Authentication, Identity},
+    credential::{Handle, Id, Secret, Seed},
     plan::{
         Caller, Change, Consent, Cookies, Facts, Held, Intent, Outgoing, Randomness, Remember,
         Renew, Replace, Reply, Save, User,
     },
-    record::Record,
+    record::{
+        Record,
+        lifespan::{Authentication, Identity},
+    },
+    request::presented::Presented,
     settings::Settings,
     time::Millis,
 };

@@ -9,7 +9,7 @@ use handstamp::{
         async_trait,
     },
 };
-use handstamp_core::{login::list_of, record::Record};
+use handstamp_core::record::{Record, login::list_of};
 
 #[derive(Default)]
 pub(crate) struct Map {

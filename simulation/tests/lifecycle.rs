@@ -3,11 +3,13 @@
 mod world;
 
 use handstamp_core::{
-    id::{Id, Serial},
-    life::Absence,
-    lifecycle::{Generations, Stage, Standing},
+    credential::{
+        Id, Serial,
+        lifecycle::{Generations, Stage, Standing},
+    },
     plan::{Fate, Intent, Renew},
-    rules::verdict::{
+    record::lifespan::Absence,
+    rules::credentials::verdict::{
         Doubt::{Lapsed, Outlived, Stolen},
         Verdict::{Forged, Obsolete, Open, Over},
         judge_id, judge_key,

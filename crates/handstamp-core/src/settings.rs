@@ -5,15 +5,17 @@ use std::time::Duration;
 use http::HeaderValue;
 
 use crate::{
-    app::{App, Label},
     binding,
-    cache::Cache,
-    carriers::Carriers,
-    cause::Front,
     cookie::CookieOptions,
+    credential::Secret,
     csrf,
-    id::Secret,
-    site::Site,
+    header::cache::Cache,
+    report::cause::Front,
+    site::{
+        Site,
+        app::{App, Label},
+        carriers::Carriers,
+    },
     time::Timing,
 };
 

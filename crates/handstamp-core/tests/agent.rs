@@ -1,6 +1,6 @@
 //! Stored user agents.
 
-use handstamp_core::agent::{pack, unpack};
+use handstamp_core::record::agent::{pack, unpack};
 
 #[test]
 fn an_agent_comes_back_as_it_came() {

@@ -5,7 +5,7 @@ mod common;
 use std::time::Duration;
 
 use common::headers;
-use handstamp_core::cache::{Cache, apply, forbid_sharing, is_public};
+use handstamp_core::header::cache::{Cache, apply, forbid_sharing, is_public};
 use http::HeaderValue;
 
 const MINUTE: Duration = Duration::from_secs(60);

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use common::{request, request_from, settings};
 use handstamp_core::{
-    carriers::UrlIds,
     config::Config,
     cookie::CookieOptions,
     csrf::Csrf,
     settings::{AtCap, Settings},
+    site::carriers::UrlIds,
     time::Timing,
 };
 

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use common::{headers, request, settings};
 use handstamp_core::{
-    carriers::UrlIds,
-    carry::{may_be_withheld, remember_keys, session_ids},
     config::Config,
     cookie::{CookieOptions, SameSite, expire_planted, values},
-    id::{Id, Secret},
+    credential::{Id, Secret},
+    request::presented::{may_be_withheld, remember_keys, session_ids},
+    site::carriers::UrlIds,
 };
 use url::Host;
 

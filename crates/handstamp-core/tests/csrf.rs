@@ -5,11 +5,11 @@ mod common;
 use common::{request, settings};
 use handstamp_core::{
     config::Config,
+    credential::Secret,
     csrf::{
         Csrf, CsrfPolicy, CsrfReason, CsrfStatus, Protect, TokenKind,
         token::{mint, verify},
     },
-    id::Secret,
     rules::csrf::{Outcome, check, token_outside_body},
 };
 

@@ -4,8 +4,8 @@ mod common;
 
 use common::{chunks, seeded};
 use handstamp_core::{
+    credential::Secret,
     csrf::{TokenFilter, TokenKind, token},
-    id::Secret,
 };
 use proptest::{collection::vec, prelude::*};
 

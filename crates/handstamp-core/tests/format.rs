@@ -6,18 +6,17 @@ use bytes::Bytes;
 use common::{seeded, settings};
 use handstamp_core::{
     config::Config,
-    data::Data,
+    credential::{Handle, Secret, lifecycle::Stage},
     format::FormatError,
-    id::{Handle, Secret},
-    incident::{Report, TheftReason},
-    life::{Absence, Authentication, Client, Ending, Identity, OwnLimits},
-    lifecycle::Stage,
-    login::{LoginId, list_of},
     record::{
         DeviceRecord, HandedOut, KeyRecord, KeyUse, ProofCookie, PublicKey, Record, Replacement,
         SessionRecord, Started, Tie, TieStage,
+        data::Data,
+        incident::{Report, TheftReason},
+        lifespan::{Absence, Authentication, Client, Ending, Identity, OwnLimits},
+        login::{LoginId, list_of},
     },
-    rules::incidents::surplus,
+    rules::theft::incidents::surplus,
     time::Moment,
 };
 use proptest::{collection::vec, prelude::*};

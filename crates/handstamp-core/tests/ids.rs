@@ -1,6 +1,6 @@
 //! IDs and handles as text.
 
-use handstamp_core::id::{Handle, Id, Secret, Serial, named_handle};
+use handstamp_core::credential::{Handle, Id, Secret, Serial, named_handle};
 
 fn id(locator: u8, generation: u32) -> Id {
     Id::mint(

@@ -3,9 +3,8 @@
 use std::{fs, path::Path};
 
 /// Each may use only those before it.
-const ORDER: &str = "serialized error time format id agent login_data data life lifecycle login realm incident header cache cookie app \
-                     marks record binding site hosts carriers csrf cause settings counts request origin carry device html seal plan \
-                     rules config php";
+const ORDER: &str = "serialized error time format credential header cookie site record binding csrf report settings \
+                     request html seal plan rules config php";
 
 fn source(path: &Path) -> String {
     match fs::read_dir(path) {

@@ -5,11 +5,11 @@ mod common;
 use common::{chunks, headers, request, seeded, settings};
 use encoding_rs::{BIG5, EUC_KR, Encoding, GB18030, SHIFT_JIS, UTF_8, WINDOWS_1251};
 use handstamp_core::{
-    cache::Cache,
-    carriers::UrlIds,
     config::Config,
     csrf::{Csrf, Protect, TokenKind},
+    header::cache::Cache,
     html::{Eligibility, Marked, Plan, Rewriter, Slot, Values, eligibility, mend_headers},
+    site::carriers::UrlIds,
 };
 use proptest::{collection::vec, prelude::*, sample::select};
 

@@ -2,7 +2,7 @@
 #![cfg(feature = "proxy")]
 
 use handstamp_core::{
-    id::Secret,
+    credential::Secret,
     seal::{
         Jar, Keys, Line,
         sign::{self, Sign},

@@ -1,6 +1,6 @@
 //! What the manager reports, through `tracing`, `metrics` and the app's hook.
 
-use handstamp_core::cause::{Cause, Front};
+use handstamp_core::report::cause::{Cause, Front};
 
 use crate::{CsrfReason, Handle, Incident, store::StoreError};
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use handstamp_core::rules::next::local_path;
+use handstamp_core::rules::csrf::next::local_path;
 
 use crate::{Error, Session, Visit};
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use handstamp_core::{header::members, plan::Activity, rules::next::local_path};
+use handstamp_core::{header::members, plan::Activity, rules::csrf::next::local_path};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri, header};
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, time::SystemTime};
 
-use handstamp_core::{incident::Report, rules::devices::Entry, time::system_time};
+use handstamp_core::{record::incident::Report, rules::logins::devices::Entry, time::system_time};
 
 use crate::{Authentication, Handle, TheftReason};
 

@@ -74,17 +74,19 @@ pub use extractors::{Next, Passive, RecentLogin, User};
 #[cfg(feature = "device-binding")]
 pub use handstamp_core::binding::DeviceBinding;
 pub use handstamp_core::{
-    cache::Cache,
-    carriers::UrlIds,
     config::Config,
     cookie::{CookieOptions, SameSite},
+    credential::{Handle, InvalidHandle},
     csrf::{Csrf, CsrfPolicy, CsrfReason, CsrfStatus, OnFailure, Protect, TokenKind},
-    data::Flash,
     error::ConfigError,
-    id::{Handle, InvalidHandle},
-    incident::TheftReason,
-    life::{Absence, Authentication},
+    header::cache::Cache,
+    record::{
+        data::Flash,
+        incident::TheftReason,
+        lifespan::{Absence, Authentication},
+    },
     settings::{AtCap, TheftResponse},
+    site::carriers::UrlIds,
 };
 pub use info::{Incident, SessionInfo, Stats};
 #[cfg(feature = "axum")]

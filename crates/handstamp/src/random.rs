@@ -1,10 +1,10 @@
 //! Randomness, straight from the operating system so that forked processes never repeat it.
 
 use handstamp_core::{
-    app::Label,
-    id::{Secret, Seed},
-    login_data::Digest,
+    credential::{Secret, Seed},
     plan::Randomness,
+    record::login_data::Digest,
+    site::app::Label,
 };
 
 use crate::Error;

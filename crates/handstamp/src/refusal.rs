@@ -1,7 +1,9 @@
 //! The reply and the log line for a request that fails.
 
-use handstamp_core::cause::{Cause, Front};
-use handstamp_core::header::members;
+use handstamp_core::{
+    header::members,
+    report::cause::{Cause, Front},
+};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use crate::Error;
@@ -168,7 +170,7 @@ impl crate::Visit {
         let settings = self.settings();
         let takes_bearer = (settings.carriers.header.as_ref()).is_some_and(|names| {
             names.id == header::AUTHORIZATION
-                || handstamp_core::carry::by_header(settings, &self.0.request)
+                || handstamp_core::request::presented::by_header(settings, &self.0.request)
         });
         if takes_bearer && error.status() == StatusCode::UNAUTHORIZED {
             reply

@@ -1,8 +1,10 @@
 //! Keeps the number of states small, by merging states that no rule can tell apart.
 
 use handstamp_core::{
-    id::{Id, Nonce},
-    lifecycle::{Generations, Stage},
+    credential::{
+        Id, Nonce,
+        lifecycle::{Generations, Stage},
+    },
     plan::{Cookies, Outgoing, Source},
     record::{HandedOut, Record},
     settings::Settings,

@@ -12,7 +12,7 @@ use handstamp::{
     Config, DeviceBinding, Error, Event, Handle, Manager, Session, SessionMut, Visit,
     door::HostedMut,
 };
-use handstamp_core::{id::Id, plan::Replace};
+use handstamp_core::{credential::Id, plan::Replace};
 use http::{HeaderMap, header::SET_COOKIE};
 
 use super::script::{History, Key, Op, Sender};

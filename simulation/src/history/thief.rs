@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use handstamp::Handle;
-use handstamp_core::id::Id;
+use handstamp_core::credential::Id;
 
 use super::{
     generate::OWNER_PAUSE,

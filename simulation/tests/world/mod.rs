@@ -4,10 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use handstamp_core::{
     config::Config,
-    id::Id,
+    credential::Id,
     plan::{Activity, Intent, Remember, Renew, Replace},
     record::{KeyRecord, Record, SessionRecord},
-    rules::verdict::{Verdict, judge_id, judge_key},
+    rules::credentials::verdict::{Verdict, judge_id, judge_key},
     settings::Settings,
     time::{Millis, Moment, Timing},
 };
@@ -70,7 +70,7 @@ impl World {
         self.count += 1;
         let mut engine = Engine::new(&mut self.store, &self.settings, jar, now, now);
         engine.random.nonce = [self.count; 11];
-        engine.random.key.secret = handstamp_core::id::Secret::new([2; 32]);
+        engine.random.key.secret = handstamp_core::credential::Secret::new([2; 32]);
         engine
     }
 

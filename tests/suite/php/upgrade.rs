@@ -6,7 +6,7 @@ use std::{
     path::Path,
 };
 
-use handstamp_core::{counts, format};
+use handstamp_core::{format, report::counts};
 use serde_json::Value;
 
 use super::guard_harness::{App, ON, on_both_protocols};

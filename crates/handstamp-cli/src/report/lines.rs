@@ -2,9 +2,11 @@
 //! a sample gets into a line only if it is plain in every syntax, and a line that gives up a protection is a comment.
 
 use handstamp_core::{
-    cause::{Cause, Front},
-    counts::{AppCounts, Sample},
     php::key_paths::likelihood,
+    report::{
+        cause::{Cause, Front},
+        counts::{AppCounts, Sample},
+    },
 };
 
 use super::{has_had_user, key_paths};

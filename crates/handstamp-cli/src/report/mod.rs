@@ -6,9 +6,11 @@ mod text;
 
 use handstamp::Manager;
 use handstamp_core::{
-    cause::{Cause, Front},
-    counts::{AppCounts, CauseCount, Counts},
     php::key_paths::likelihood,
+    report::{
+        cause::{Cause, Front},
+        counts::{AppCounts, CauseCount, Counts},
+    },
     time::system_time,
 };
 use serde_json::{Value, json};
@@ -50,7 +52,7 @@ fn key_paths(app: &AppCounts) -> Vec<&str> {
 
 fn describe_cause(count: &CauseCount, app: &AppCounts) -> Value {
     let cause = Cause::named(&count.name);
-    let sample = |it: &handstamp_core::counts::Sample| json!({ "path": it.path, "origin": Some(&it.origin).filter(|origin| !origin.is_empty()), "count": it.count });
+    let sample = |it: &handstamp_core::report::counts::Sample| json!({ "path": it.path, "origin": Some(&it.origin).filter(|origin| !origin.is_empty()), "count": it.count });
     json!({
         "cause": count.name,
         "count": count.watched.saturating_add(count.acted),

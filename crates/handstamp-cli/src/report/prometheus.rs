@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use handstamp_core::counts::AppCounts;
+use handstamp_core::report::counts::AppCounts;
 
 use super::has_had_user;
 use crate::output::plain;

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use handstamp_core::{
+use handstamp_core::report::{
     cause::Cause,
     counts::{AppCounts, CauseCount},
 };

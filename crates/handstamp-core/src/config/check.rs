@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use super::Config;
 use crate::{
-    binding,
-    carriers::{Carriers, IdHeaders},
-    cause::Front,
-    cookie, csrf,
+    binding, cookie, csrf,
     error::{ConfigError, invalid},
+    report::cause::Front,
     settings::{Limits, Settings},
-    site::Site,
+    site::{
+        Site,
+        carriers::{Carriers, IdHeaders},
+    },
     time::{LONGEST, Millis, Timing, millis},
 };
 

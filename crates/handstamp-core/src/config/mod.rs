@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use crate::{
     binding::DeviceBinding,
-    cache::Cache,
-    carriers::UrlIds,
-    cause::Front,
     cookie::CookieOptions,
     csrf::Csrf,
+    header::cache::Cache,
+    report::cause::Front,
     settings::{AtCap, Limits, TheftResponse},
+    site::carriers::UrlIds,
 };
 
 /// Every setting of a session manager. The defaults are the secure ones.

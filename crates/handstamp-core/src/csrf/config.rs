@@ -2,16 +2,14 @@
 
 use std::time::Duration;
 
-use super::Target;
 use super::{
-    TokenKind,
+    Target, TokenKind,
     routes::{Protect, Routes},
     trusted::TrustedOrigin,
 };
 use crate::{
-    carriers::check_parameter,
     error::ConfigError,
-    hosts::Hosts,
+    site::{carriers::check_parameter, hosts::Hosts},
     time::{LONGEST, Millis, millis},
 };
 

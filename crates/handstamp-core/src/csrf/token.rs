@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 use super::CsrfReason;
 use crate::{
-    id::{Purpose, Secret},
+    credential::{Purpose, Secret},
     time::Millis,
 };
 

@@ -8,14 +8,14 @@ use std::{
 use url::Url;
 
 use crate::{
-    carriers::{DEFAULT_TAGS, parse_tags},
-    carry,
-    csrf::Target,
-    csrf::TokenKind,
-    hosts::Hosts,
-    request::Request,
+    csrf::{Target, TokenKind},
+    request::{Request, presented},
     settings::Settings,
-    site::same_origin,
+    site::{
+        carriers::{DEFAULT_TAGS, parse_tags},
+        hosts::Hosts,
+        same_origin,
+    },
 };
 
 static LINK_TAGS: LazyLock<Vec<(String, String)>> =
@@ -89,7 +89,7 @@ impl Plan {
         let has_tokens = csrf.rewrite && (csrf.keeps_field || request.fetch_site.is_none());
         let slots: Vec<_> = (kinds.filter(|&kind| has_tokens && csrf.routes.any(kind)))
             .map(Slot::Token)
-            .chain(carry::by_url(settings, request).map(|_| Slot::Id))
+            .chain(presented::by_url(settings, request).map(|_| Slot::Id))
             .chain((0..all.len()).map(Slot::Variable))
             .collect();
         if slots.is_empty() {

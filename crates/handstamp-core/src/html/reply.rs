@@ -3,7 +3,7 @@
 use encoding_rs::Encoding;
 use http::{HeaderMap, StatusCode, header};
 
-use crate::cache::{self, Cache};
+use crate::header::cache::{self, Cache};
 
 /// Whether a reply's body can be rewritten.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

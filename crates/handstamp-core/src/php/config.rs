@@ -5,18 +5,22 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, CONTROLS};
 
 use super::ini::{FATAL_LEVELS, Ini};
-use crate::config::text::{bad, members};
 use crate::{
     binding::DeviceBinding,
-    cache::Cache,
-    carriers::{UrlIds, check_parameter, parse_tags},
-    cause::Front,
-    config::Config,
+    config::{
+        Config,
+        text::{bad, members},
+    },
     cookie::{CookieOptions, SameSite},
     csrf::{Csrf, CsrfPolicy, OnFailure, Protect},
     error::ConfigError,
-    hosts::Hosts,
+    header::cache::Cache,
+    report::cause::Front,
     settings::{AtCap, TheftResponse},
+    site::{
+        carriers::{UrlIds, check_parameter, parse_tags},
+        hosts::Hosts,
+    },
 };
 
 /// The characters to percent-encode in a path, since web servers pass them on and `Uri` may refuse them.

@@ -6,14 +6,18 @@ use bytes::Bytes;
 
 use super::{Fence, Outgoing, Source, Step, Update};
 use crate::{
-    carry::{self, Presented},
-    device::Device,
+    credential::{Handle, Id, Nonce, Secret, Seed},
     format::FormatError,
-    id::{Handle, Id, Nonce, Secret, Seed},
-    life::Client,
-    login::{Owner, list_of, own_list},
-    record::{KeyRecord, Record, SessionRecord},
-    request::Request,
+    record::{
+        KeyRecord, Record, SessionRecord,
+        lifespan::Client,
+        login::{Owner, list_of, own_list},
+    },
+    request::{
+        Request,
+        device::Device,
+        presented::{self, Presented},
+    },
     settings::Settings,
     time::{Millis, Moment},
 };
@@ -118,14 +122,14 @@ impl Caller {
     pub fn new(settings: &Settings, request: &Request, id_field: Option<&str>) -> Self {
         Self {
             client: request.client(),
-            ids: carry::session_ids(settings, request, id_field),
-            keys: carry::remember_keys(settings, request),
-            late_ids: carry::late_ids(settings, request),
+            ids: presented::session_ids(settings, request, id_field),
+            keys: presented::remember_keys(settings, request),
+            late_ids: presented::late_ids(settings, request),
             device: Device::of(settings, request),
             body_length: request.body_length,
-            by_cookie: carry::by_cookie(settings, request),
-            by_header: carry::by_header(settings, request),
-            may_lack_cookies: carry::may_be_withheld(settings, request),
+            by_cookie: presented::by_cookie(settings, request),
+            by_header: presented::by_header(settings, request),
+            may_lack_cookies: presented::may_be_withheld(settings, request),
             is_sso: settings.csrf.is_sso(request.target()),
             is_bare: request.is_bare(),
             ..Self::default()
@@ -188,7 +192,7 @@ pub struct Facts {
     /// The app's answer about a restore, once it has been asked.
     pub consent: Option<Consent>,
     /// The values with which the app has a restored session start.
-    pub refill: crate::data::Data,
+    pub refill: crate::record::data::Data,
     /// Whether other apps' records count too.
     pub sees_every_app: bool,
     /// Random bytes.

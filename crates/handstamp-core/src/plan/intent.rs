@@ -3,9 +3,11 @@
 use bytes::Bytes;
 
 use crate::{
-    id::{Handle, Id, Seed},
-    life::{Absence, Authentication, Identity, OwnLimits},
-    login::{LoginId, Owner},
+    credential::{Handle, Id, Seed},
+    record::{
+        lifespan::{Absence, Authentication, Identity, OwnLimits},
+        login::{LoginId, Owner},
+    },
     time::Millis,
 };
 
@@ -33,7 +35,7 @@ pub enum Intent {
     /// Give a remember-me key the limits of its login.
     Limit(Handle, OwnLimits),
     /// Give a remember-me key the digest of its login's auth hash, unless it has one.
-    GiveDigest(Handle, Box<crate::login_data::Digest>),
+    GiveDigest(Handle, Box<crate::record::login_data::Digest>),
     /// The app has shown another auth hash than this session's.
     AuthHashDiffers(Handle),
     /// End the request's login.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::{
-    id::{Handle, Id, Locator},
+    credential::{Handle, Id, Locator},
     record::{Detour, Lifetime, Mark},
     seal::{Jar, Keys, sign::Sign},
     time::Millis,

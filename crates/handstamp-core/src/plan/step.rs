@@ -4,13 +4,15 @@ use bytes::Bytes;
 
 use super::{Fate, Held, Intent, Outgoing};
 use crate::{
-    cause::Cause,
+    credential::Handle,
     format::FormatError,
-    id::Handle,
-    incident::{Report, Summary},
-    life::Absence,
-    login::Owner,
-    record::Record,
+    record::{
+        Record,
+        incident::{Report, Summary},
+        lifespan::Absence,
+        login::Owner,
+    },
+    report::cause::Cause,
     time::Millis,
 };
 
@@ -189,7 +191,7 @@ pub enum Refusal {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Turn {
     /// It has a new session, for which its user was authenticated in this way.
-    Began(crate::life::Authentication),
+    Began(crate::record::lifespan::Authentication),
     /// It has ended for this reason.
     Ended(Absence),
 }

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    id::{Handle, Secret},
-    login::Owner,
+    credential::{Handle, Secret},
+    record::login::Owner,
     time::Millis,
 };
 

@@ -1,8 +1,16 @@
 //! The bookkeeping part of a stored record. The order of fields and variants is the stored format.
 
+pub mod agent;
 mod binding;
+pub mod data;
+pub mod incident;
 mod key;
+pub mod lifespan;
+pub mod login;
+pub mod login_data;
+pub mod realm;
 mod sealed;
+mod secret_prefix;
 mod session;
 mod v1;
 
@@ -14,10 +22,12 @@ use serde::{Deserialize, Serialize};
 pub use session::{HandedOut, KeyUse, Replacement, SessionRecord};
 
 use crate::{
+    credential::{Handle, Secret},
     format::{self, FormatError, Version},
-    id::{Handle, Secret},
-    incident::Report,
-    life::{Lifespan, OwnLimits},
+    record::{
+        incident::Report,
+        lifespan::{Lifespan, OwnLimits},
+    },
 };
 
 /// Everything that is stored as a record's head.

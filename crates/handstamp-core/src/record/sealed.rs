@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    id::Nonce,
+    credential::Nonce,
     time::{DAY, Millis},
 };
 

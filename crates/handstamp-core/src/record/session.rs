@@ -4,10 +4,11 @@ use serde::{Deserialize, Serialize};
 
 use super::binding::Tie;
 use crate::{
-    id::{Handle, Secret, Serial},
-    life::{Absence, Client, Identity, Lifespan, OwnLimits},
-    lifecycle::Generations,
-    login::LoginId,
+    credential::{Handle, Secret, Serial, lifecycle::Generations},
+    record::{
+        lifespan::{Absence, Client, Identity, Lifespan, OwnLimits},
+        login::LoginId,
+    },
     time::{Millis, Moment, Timing},
 };
 

@@ -7,11 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{HandedOut, KeyRecord, KeyUse, Record, Replacement, SessionRecord, Started};
 use crate::{
+    credential::{
+        Handle, Nonce, Secret, Serial,
+        lifecycle::{Generations, Stage},
+    },
     format::{self, FormatError},
-    id::{Handle, Nonce, Secret, Serial},
-    incident::Report,
-    life::{Absence, Authentication, Client, Ending, Identity, Lifespan, OwnLimits},
-    lifecycle::{Generations, Stage},
+    record::{
+        incident::Report,
+        lifespan::{Absence, Authentication, Client, Ending, Identity, Lifespan, OwnLimits},
+    },
     time::Millis,
 };
 

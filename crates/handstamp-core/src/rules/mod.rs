@@ -1,63 +1,40 @@
-//! The security rules, one to a file. Read them in this order.
+//! The security rules, one to a file. Read the folders in this order, after `credential/lifecycle.rs`, which takes a
+//! credential from offered to seen to kept.
 //!
-//! | File | Decides |
+//! | Folder | Decides |
 //! | --- | --- |
-//! | `../lifecycle.rs` | how a credential goes from offered to seen to kept |
-//! | `verdict.rs` | what an ID or a key is worth |
-//! | `open.rs` | which session a request has |
-//! | `arrival.rs`, `activity.rs`, `key_use.rs` | what the arrival of a working ID proves |
-//! | `restore.rs`, `spend.rs` | what a remember-me key opens, and when it is spent |
-//! | `renewal.rs`, `reply.rs` | when an ID changes, and what a reply may carry |
-//! | `write.rs`, `replace.rs`, `rivals.rs` | which changes are stored, and in which session |
-//! | `remember.rs`, `given_up.rs` | when keys are issued and withdrawn, and what ends with a cookie |
-//! | `evidence.rs`, `went_back.rs`, `unclaimed_key.rs`, `theft.rs`, `incidents.rs` | who is accused, and what follows |
-//! | `assumed.rs`, `logins.rs`, `devices.rs`, `logout.rs`, `ending.rs`, `halt.rs`, `cap.rs` | what a login is, and what ends with it |
-//! | `auth_hash.rs` | what a change of password ends |
-//! | `binding.rs`, `refresh/` | when a login is bound to a device, and who gets a proof |
-//! | `retention.rs` | how long records stay, and which make way in a full store |
-//! | `csrf.rs`, `redirect.rs`, `next.rs` | which requests are forged, and where a redirect may lead |
+//! | `credentials` | what an ID or a key is worth, which session a request has, and what its reply may carry |
+//! | `sessions` | which changes are stored, in which session, and for how long |
+//! | `keys` | when a remember-me key is issued, spent and withdrawn, and what it opens |
+//! | `logins` | which records make up a login, and how many logins a user may have |
+//! | `endings` | what ends at a logout or a revocation |
+//! | `theft` | who is accused, and what follows |
+//! | `binding` | when a login is bound to a device, and who gets a proof |
+//! | `csrf` | which requests are forged, and where a redirect may lead |
 //! | `watch.rs` | what watch mode lets go on |
-//! | `app_id/` | the same for a session that an app knows by an ID of its own, as in PHP |
-//! | `sealed/` | the same for an app behind the proxy, whose own cookies are sealed |
+//! | `app_id` | the same for a session that an app knows by an ID of its own, as in PHP |
+//! | `sealed` | the same for an app behind the proxy, whose own cookies are sealed |
 
-pub mod activity;
 pub mod app_id;
-pub mod arrival;
-mod assumed;
-pub mod auth_hash;
 pub mod binding;
-mod cap;
+pub mod credentials;
 pub mod csrf;
-pub mod devices;
-pub mod ending;
-mod evidence;
-mod given_up;
-mod halt;
-pub mod incidents;
-mod key_use;
-mod logins;
-mod logout;
-pub mod next;
-mod open;
-pub mod redirect;
-#[cfg(feature = "device-binding")]
-pub mod refresh;
-mod remember;
-mod renewal;
-mod replace;
-pub mod reply;
-mod restore;
-pub mod retention;
-mod rivals;
+pub mod endings;
+mod keys;
+pub mod logins;
 pub mod sealed;
-mod spend;
-mod theft;
-mod unclaimed_key;
-pub mod verdict;
+pub mod sessions;
+pub mod theft;
 mod watch;
-mod went_back;
-pub mod write;
 
+use self::{
+    credentials::{open, reply},
+    endings::{ending, halt, logout},
+    keys::{remember, restore},
+    logins::auth_hash,
+    sessions::{activity, replace, write},
+    theft::{evidence, incidents},
+};
 use crate::plan::{Decision, Facts, Intent};
 
 /// Decides what to do about an intent.

@@ -4,16 +4,16 @@
 
 use super::{
     app_id::{owner, part::Part},
-    arrival, binding, evidence, logins,
-    verdict::Verdict,
+    binding,
+    credentials::{arrival, verdict::Verdict},
+    logins,
+    theft::evidence,
 };
 use crate::{
-    cause::Cause,
-    id::{Handle, Id, Serial},
-    lifecycle::Stage,
-    login::LoginId,
+    credential::{Handle, Id, Serial, lifecycle::Stage},
     plan::{Activity, Facts, Held, Intent, Need, Notice, Outgoing, Plan, Source, Step},
-    record::{Record, SessionRecord, Tie},
+    record::{Record, SessionRecord, Tie, login::LoginId},
+    report::cause::Cause,
     time::Moment,
 };
 

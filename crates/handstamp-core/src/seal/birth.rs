@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Keys;
 use crate::{
-    id::{Id, Locator, Nonce, Serial},
+    credential::{Id, Locator, Nonce, Serial},
     record::{Detour, Lifetime, Sealed},
     time::Millis,
 };

@@ -12,7 +12,7 @@ use super::{
     keys::Key,
     radix::{DENSE, PACKINGS, PLAIN},
 };
-use crate::{format::Blob, id::Locator};
+use crate::{credential::Locator, format::Blob};
 
 const START: &[u8] = b"hs1";
 const HEAD: usize = 10;

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, header::COOKIE};
 use super::{First, Key, Keys, Seal, line::split_pair};
 use crate::{
     cookie::undated,
-    id::{Handle, Locator, Secret},
+    credential::{Handle, Locator, Secret},
     record::{Lifetime, Mark},
     time::Millis,
 };

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Birth, radix::PLAIN};
 use crate::{
-    id::{Id, Locator, Nonce, Purpose, Secret},
+    credential::{Id, Locator, Nonce, Purpose, Secret},
     time::{DAY, Millis},
 };
 

@@ -5,7 +5,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use hmac::Mac;
 
 use crate::{
-    id::{Purpose, Secret},
+    credential::{Purpose, Secret},
     record::Mark,
     time::Millis,
 };

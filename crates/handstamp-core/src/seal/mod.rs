@@ -31,7 +31,7 @@ pub(crate) use line::{date, split_pair};
 
 pub use options::{Options, Treatment};
 
-use crate::id::Locator;
+use crate::credential::Locator;
 
 /// What the rules have made of a request's seals.
 #[derive(Debug, Clone, Default)]

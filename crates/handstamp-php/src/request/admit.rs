@@ -1,13 +1,12 @@
 //! Finding the session that the present settings mean, and checking the request under them.
 
-use handstamp_core::rules::app_id::state::Protocol;
+use handstamp_core::rules::{app_id::state::Protocol, csrf::redirect::Choices};
 use std::rc::Rc;
 
 use handstamp::{
     CsrfStatus, TokenKind,
     door::{Admitted, Arrival, HostedArrival, rarely},
 };
-use handstamp_core::rules::redirect::Choices;
 
 use super::{
     host::{Php, Session},

@@ -11,7 +11,7 @@ use handstamp::{
     door::app_id::{AppSession, Host},
 };
 use handstamp_core::{
-    id::named_handle,
+    credential::named_handle,
     rules::app_id::{
         part::{CookieLife, Source},
         state::Options,

@@ -8,9 +8,9 @@ use handstamp::{
     door::{Exit, HostedExit, PageSource, Rewrite, Saved, Wait, rarely},
 };
 use handstamp_core::{
-    cache,
+    header::cache,
     html::{self, Eligibility},
-    rules::redirect::Choices,
+    rules::csrf::redirect::Choices,
 };
 use http::{HeaderMap, HeaderValue, header};
 

@@ -1,8 +1,8 @@
 //! Telling the report whether `handstamp.user_key` has ever matched, and which paths might.
 
 use handstamp_core::{
-    counts::Sample,
     php::key_paths,
+    report::counts::Sample,
     rules::app_id::{part, user::Found},
 };
 

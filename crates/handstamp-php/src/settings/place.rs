@@ -7,7 +7,7 @@ use std::{
 
 use handstamp::{Error, store::StoreUrl};
 
-use handstamp_core::id::named_handle;
+use handstamp_core::credential::named_handle;
 
 use super::{ini::current, redact::redact};
 use crate::{facts, failure::Failure};

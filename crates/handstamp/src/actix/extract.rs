@@ -19,7 +19,10 @@ use crate::{
 pub(super) fn visit(request: &HttpRequest) -> Result<Visit, Error> {
     request.extensions().get().cloned().ok_or_else(|| {
         // No middleware of ours is there to log it.
-        Error::MissingLayer.log(Some(request.path()), handstamp_core::cause::Front::Rust);
+        Error::MissingLayer.log(
+            Some(request.path()),
+            handstamp_core::report::cause::Front::Rust,
+        );
         Error::MissingLayer
     })
 }

@@ -3,10 +3,9 @@
 use std::{fmt, net::IpAddr};
 
 use handstamp_core::{
-    carry,
     csrf::{Reach, TokenFilter},
-    request::Request,
-    rules::{csrf::Outcome, redirect::Choices},
+    request::{Request, presented},
+    rules::csrf::{Outcome, redirect::Choices},
 };
 use http::{HeaderMap, Method, Uri, header::CONTENT_TYPE};
 
@@ -115,7 +114,7 @@ impl Visit {
 
     /// The name of the field that may hold the ID, if this request's ID travels in URLs and forms.
     pub(super) fn id_field(&self) -> Option<&str> {
-        Some(&carry::by_url(self.settings(), &self.0.request)?.name)
+        Some(&presented::by_url(self.settings(), &self.0.request)?.name)
     }
 
     fn form_reader(&self, headers: &HeaderMap) -> Option<FormReader> {

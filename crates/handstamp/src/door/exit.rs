@@ -2,7 +2,7 @@
 
 use std::{pin::Pin, slice};
 
-use handstamp_core::rules::write;
+use handstamp_core::rules::sessions::write;
 use http::{HeaderMap, Response, StatusCode, header::CONTENT_TYPE};
 
 use super::page::{self, PageSource, Rewrite};

@@ -3,7 +3,11 @@
 use handstamp_core::{
     plan::{Cookies, Outgoing, Replace},
     request::Request,
-    rules::{app_id::part::Part, csrf, redirect::Choices, reply},
+    rules::{
+        app_id::part::Part,
+        credentials::reply,
+        csrf::{self, redirect::Choices},
+    },
     settings::Settings,
 };
 use http::{HeaderMap, StatusCode};

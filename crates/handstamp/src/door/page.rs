@@ -1,8 +1,12 @@
 //! Rewriting a reply's redirect, and its page: whole, or as it streams.
 
 use bytes::Bytes;
-use handstamp_core::html::{self, Eligibility, Marked, Rewriter};
-use handstamp_core::{cause::Cause, header::members, plan::Notice};
+use handstamp_core::{
+    header::members,
+    html::{self, Eligibility, Marked, Rewriter},
+    plan::Notice,
+    report::cause::Cause,
+};
 use http::{HeaderMap, Method, StatusCode, header};
 
 use super::values::{Extent, Planned};

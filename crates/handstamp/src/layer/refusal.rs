@@ -11,7 +11,7 @@ use axum::{
 };
 use http::{HeaderMap, header};
 
-use handstamp_core::cause::Front;
+use handstamp_core::report::cause::Front;
 
 use crate::{CsrfReason, Error, refusal::Form};
 

@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use handstamp_core::{realm::Realm, settings::Settings};
+use handstamp_core::{record::realm::Realm, settings::Settings};
 
 use super::{EventHook, Manager, Shared, counts::Counter, hooks::Hooks};
 use crate::{

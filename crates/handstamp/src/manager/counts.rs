@@ -10,11 +10,13 @@ use std::{
 };
 
 use handstamp_core::{
-    cause::Cause,
-    counts::{self, AppCounts, Counts, NOTICE_EVERY},
     format::{self, FormatError},
     plan::Retention,
     record::Record,
+    report::{
+        cause::Cause,
+        counts::{self, AppCounts, Counts, NOTICE_EVERY},
+    },
     time::Millis,
 };
 use parking_lot::Mutex;

@@ -1,7 +1,7 @@
 //! Storing new data in a locked session. Most writes are only that, and need no plan.
 
 use bytes::Bytes;
-use handstamp_core::{plan::Entry, record::Record, rules::write};
+use handstamp_core::{plan::Entry, record::Record, rules::sessions::write};
 
 use super::{
     MAX_ROUNDS, Manager,

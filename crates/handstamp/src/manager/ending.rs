@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use handstamp_core::{
     plan::{AppIntent, Caller, Fate, Intent},
-    rules::ending::{MAX_PASSES, PASSES_BEFORE_HALT, is_due_for_all},
+    rules::endings::ending::{MAX_PASSES, PASSES_BEFORE_HALT, is_due_for_all},
 };
 
 use super::{Manager, Progress, run::Outcome};

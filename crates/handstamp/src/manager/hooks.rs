@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use futures_util::future::BoxFuture;
-use handstamp_core::{data::Data, plan::Turn, time::system_time};
+use handstamp_core::{plan::Turn, record::data::Data, time::system_time};
 use serde::Serialize;
 
 use super::{Manager, ManagerBuilder};

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use handstamp_core::{
-    app::App,
-    counts::{AppCounts, Counts},
-    data::Data,
-    id::Handle,
-    record::Record,
+    credential::Handle,
+    record::{Record, data::Data},
+    report::counts::{AppCounts, Counts},
     rules::app_id::part::Part,
     settings::Settings,
+    site::app::App,
 };
 
 use super::{Manager, ManagerBuilder, builder::StoreChoice};

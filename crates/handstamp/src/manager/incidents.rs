@@ -2,10 +2,12 @@
 
 use futures_util::future::try_join_all;
 use handstamp_core::{
-    agent, format,
-    incident::{self, Report, Summary},
-    record::Record,
-    rules::devices::Entry,
+    format,
+    record::{
+        Record, agent,
+        incident::{self, Report, Summary},
+    },
+    rules::logins::devices::Entry,
 };
 
 use super::Manager;

@@ -1,11 +1,12 @@
 //! Finding logins and sessions: one, a user's, or all.
 
 use handstamp_core::{
-    agent,
-    id::Secret,
-    login::{LoginId, list_of},
-    record::Record,
-    rules::devices::{self, Entry},
+    credential::Secret,
+    record::{
+        Record, agent,
+        login::{LoginId, list_of},
+    },
+    rules::logins::devices::{self, Entry},
 };
 
 use super::Manager;
@@ -75,7 +76,7 @@ impl Manager {
         for (label, handle) in sessions.iter().filter_map(|session| session.entry.app) {
             if !names.contains_key(&label)
                 && let Some(entry) = self.load(handle).await?
-                && let Ok(data) = handstamp_core::data::Data::decode(&entry.data)
+                && let Ok(data) = handstamp_core::record::data::Data::decode(&entry.data)
             {
                 names.extend(data.app().map(|name| (label, name.to_owned())));
             }

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use handstamp_core::{
     plan::Entry,
     record::{Record, SessionRecord},
-    rules::retention::Retention,
+    rules::sessions::retention::Retention,
 };
 use tokio::time::{Instant, sleep};
 

@@ -35,8 +35,8 @@ pub use builder::ManagerBuilder;
 pub(crate) use data::Unsaved;
 
 use handstamp_core::{
-    cause::Cause,
-    id::named_handle,
+    credential::named_handle,
+    report::cause::Cause,
     settings::Settings,
     time::{Millis, Moment, Timing},
 };

@@ -1,7 +1,10 @@
 //! Walking through a whole store, page by page.
 
 use bytes::Bytes;
-use handstamp_core::{format::FormatError, realm, record::Record};
+use handstamp_core::{
+    format::FormatError,
+    record::{Record, realm},
+};
 
 use super::Manager;
 use crate::{Error, Handle, random};

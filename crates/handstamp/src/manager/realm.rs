@@ -1,9 +1,9 @@
 //! Telling a realm that an app uses from a mistyped one.
 
 use handstamp_core::{
-    id::named_handle,
+    credential::named_handle,
     record::Record,
-    rules::retention::Retention,
+    rules::sessions::retention::Retention,
     time::{LONGEST, millis},
 };
 

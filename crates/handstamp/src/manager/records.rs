@@ -6,14 +6,14 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use handstamp_core::rules::sealed::lists;
 use handstamp_core::{
     format::FormatError,
-    incident,
-    login::list_of,
     plan::{Entry, Pointer},
-    record::Record,
-    rules::retention::{Retention, has_priority},
+    record::{Record, incident, login::list_of},
+    rules::{
+        sealed::lists,
+        sessions::retention::{Retention, has_priority},
+    },
     time::Millis,
 };
 use tokio::{

@@ -10,7 +10,7 @@ use handstamp_core::{
     record::Record,
     rules::{
         app_id::{owner, part::Part},
-        retention::expendability,
+        sessions::retention::expendability,
     },
     time::Millis,
 };

@@ -2,16 +2,21 @@
 
 use futures_util::future::BoxFuture;
 use handstamp_core::{
-    cause::Cause,
     format,
-    incident::{Report, Summary},
-    life::Absence,
     plan::{
         Caller, Consent, Entry, Facts, Fate, Fence, Held, Intent, Need, Notice, Outgoing, Refusal,
         Step, Then, Update,
     },
-    record::Record,
-    rules::{self, retention::Retention, write},
+    record::{
+        Record,
+        incident::{Report, Summary},
+        lifespan::Absence,
+    },
+    report::cause::Cause,
+    rules::{
+        self,
+        sessions::{retention::Retention, write},
+    },
     time::Millis,
 };
 

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use handstamp_core::{
-    life::Identity,
+    record::lifespan::Identity,
     time::{millis, system_time},
 };
 

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use handstamp_core::{
-    life::OwnLimits,
-    login_data::LoginData,
+    record::{lifespan::OwnLimits, login_data::LoginData},
     time::{LONGEST, Millis, millis},
 };
 

@@ -1,10 +1,9 @@
 //! Giving a session its user.
 
 use handstamp_core::{
-    life::Identity,
-    login_data::LoginData,
     plan::{Remember, Replace, User},
-    rules::write,
+    record::{lifespan::Identity, login_data::LoginData},
+    rules::sessions::write,
 };
 
 use super::SessionMut;

@@ -4,10 +4,8 @@ use std::{fmt, time::SystemTime};
 
 use handstamp_core::{
     csrf::token,
-    data::Data,
-    life::Identity,
     plan::{Renew, Replace, Tombstone, User},
-    record::SessionRecord,
+    record::{SessionRecord, data::Data, lifespan::Identity},
     time::system_time,
 };
 use serde::de::DeserializeOwned;

@@ -3,8 +3,8 @@
 use std::{fmt, mem::take, ops::Deref};
 
 use handstamp_core::{
-    data::Data,
     plan::{Change, Remember, Replace, Tombstone},
+    record::data::Data,
 };
 use serde::Serialize;
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use handstamp_core::realm::Realm;
+use handstamp_core::record::realm::Realm;
 
 use super::{
     Bytes, Lease, Listing, Locked, Owner, Page, Store, StoreError, Stored, Updated, Write,

@@ -1,10 +1,9 @@
 //! Checking a login's auth hash, and storing its first one.
 
 use handstamp_core::{
-    data::Data,
-    login_data::Digest,
     plan::{Intent, Phase},
-    rules::auth_hash,
+    record::{data::Data, login_data::Digest},
+    rules::logins::auth_hash,
 };
 
 use super::{Open, Presence, Visit};

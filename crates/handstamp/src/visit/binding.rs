@@ -2,7 +2,7 @@
 
 use handstamp_core::{
     binding::{BindingRules, Kind, REGISTER, Stamped, local},
-    cache,
+    header::cache,
     plan::Refusal,
     record::TieStage,
 };

@@ -2,7 +2,10 @@
 
 use std::borrow::Cow;
 
-use handstamp_core::{cause::Cause, counts::Sample, plan::Notice};
+use handstamp_core::{
+    plan::Notice,
+    report::{cause::Cause, counts::Sample},
+};
 
 use super::Visit;
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use handstamp_core::{
-    data::Data,
     plan::{Change, Intent, Renew, Save},
-    rules::write,
+    record::data::Data,
+    rules::sessions::write,
 };
 
 use super::{Open, Presence, Visit};

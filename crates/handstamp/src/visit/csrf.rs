@@ -1,19 +1,19 @@
 //! The CSRF check and the tokens of one request.
 
 use handstamp_core::{
+    credential::Secret,
     csrf::token,
-    id::Secret,
     plan::{Activity, Phase},
+    report::cause::Cause,
     rules::csrf::{self, Outcome},
 };
 
 #[cfg(feature = "door")]
-use handstamp_core::rules::redirect::{self, Url};
+use handstamp_core::rules::csrf::redirect::{self, Url};
 
 use super::causes::WATCHED;
 use super::{Presence, Visit};
 use crate::{CsrfReason, CsrfStatus, Error, Event, OnFailure, TokenKind, random};
-use handstamp_core::cause::Cause;
 
 impl Visit {
     /// Whether [`check_csrf`](Self::check_csrf) would look at a token from the request's form.
@@ -75,7 +75,7 @@ impl Visit {
     fn log_csrf(&self, reason: CsrfReason) {
         let (settings, request, origin) = (self.settings(), &self.0.request, self.origin());
         let ours = settings.site.origin(request);
-        let has_tokens = settings.front != handstamp_core::cause::Front::Proxy;
+        let has_tokens = settings.front != handstamp_core::report::cause::Front::Proxy;
         let remedy = match has_tokens && reason != CsrfReason::CrossSite && self.notice_plain_http()
         {
             true => "the site is served over plain HTTP",

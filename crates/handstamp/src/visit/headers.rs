@@ -3,11 +3,12 @@
 use std::{borrow::Cow, time::Duration};
 
 use handstamp_core::{
-    cache, carry,
-    cause::Cause,
     cookie,
+    header::cache,
     plan::{Cookies, Outgoing},
-    rules::reply,
+    report::cause::Cause,
+    request::presented,
+    rules::credentials::reply,
     time::Millis,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, header};
@@ -65,7 +66,8 @@ impl Visit {
         let Cookies { mut id, key } = std::mem::take(&mut state.cookies);
         if let Outgoing::Set { ends, .. } = &mut id {
             let is_lasting = |open: &&std::sync::Arc<super::Open>| {
-                handstamp_core::data::Data::login_in(&open.data).is_ok_and(|login| login.is_lasting)
+                handstamp_core::record::data::Data::login_in(&open.data)
+                    .is_ok_and(|login| login.is_lasting)
             };
             let lasting = state
                 .open()
@@ -83,15 +85,15 @@ impl Visit {
         for name in id_header.iter().flat_map(|names| [&names.id, &names.key]) {
             cache::apply(headers, settings.cache, name.clone().into());
         }
-        if let Some(names) = id_header.filter(|_| carry::by_header(settings, request)) {
+        if let Some(names) = id_header.filter(|_| presented::by_header(settings, request)) {
             send_header(headers, &names.id, &id);
             send_header(headers, &names.key, &key);
-        } else if (sends || settings.clean_planted) && carry::by_cookie(settings, request) {
+        } else if (sends || settings.clean_planted) && presented::by_cookie(settings, request) {
             let widened = widening.map(|widening| widening.apply(&settings.cookie));
             self.send_cookie(headers, &settings.cookie, widened.as_ref(), id);
             self.send_cookie(headers, &settings.remember_cookie, None, key);
         }
-        let came_in_url = carry::by_url(settings, request).is_some() && self.presented().any;
+        let came_in_url = presented::by_url(settings, request).is_some() && self.presented().any;
         if id_in_urls || came_in_url {
             let strict = headers
                 .get(header::REFERRER_POLICY)
@@ -139,7 +141,8 @@ impl Visit {
             Outgoing::Set {
                 credential, ends, ..
             } => {
-                let date = ends.filter(|_| settings.front == handstamp_core::cause::Front::Proxy);
+                let date =
+                    ends.filter(|_| settings.front == handstamp_core::report::cause::Front::Proxy);
                 Some(
                     self.lasting(options, ends)
                         .set_raw(&cookie::dated(credential.expose(), date)),

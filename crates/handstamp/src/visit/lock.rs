@@ -4,8 +4,8 @@ use handstamp_core::{
     plan::{Activity, Cookies, Entry, Phase},
     record::Record,
     rules::{
-        activity,
-        verdict::{Verdict, judge_id},
+        credentials::verdict::{Verdict, judge_id},
+        sessions::activity,
     },
 };
 

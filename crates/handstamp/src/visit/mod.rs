@@ -19,16 +19,11 @@ use bytes::Bytes;
 pub(crate) use commit::Draft;
 use handstamp_core::{
     cookie::Widening,
-    data::Changes,
-    id::Secret,
-    id::Seed,
+    credential::{Secret, Seed},
     plan::{Caller, Cookies, Entry, Held, Intent, Phase, Refusal, Renew},
-    record::{Record, SessionRecord},
+    record::{Record, SessionRecord, data::Changes},
     request::Request,
-    rules::{
-        csrf::{Outcome, check},
-        redirect::Choices,
-    },
+    rules::csrf::{Outcome, check, redirect::Choices},
     settings::Settings,
     time::{Millis, Moment},
 };
@@ -160,7 +155,7 @@ pub(crate) struct State {
     /// Whether its adapter has dropped it, so that no reply will save anything.
     is_abandoned: bool,
     /// The first auth hash that this user's login has been shown, which is still to be stored.
-    first_digest: Option<Box<(String, handstamp_core::login_data::Digest)>>,
+    first_digest: Option<Box<(String, handstamp_core::record::login_data::Digest)>>,
     /// The flash messages that were taken beside the live `SessionMut`, which is to remove them.
     pub(crate) shown_flashes: Vec<Flash>,
     /// The session that this request is going to start, so that tokens can be made for it.

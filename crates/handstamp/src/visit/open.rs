@@ -1,12 +1,14 @@
 //! Finding a request's session, and ending it.
 
 use handstamp_core::{
-    carry::{self, Presented},
-    device,
-    id::Id,
+    credential::Id,
     plan::{Activity, Entry, Held, Intent, Phase, Tombstone},
     record::{Record, SessionRecord},
-    rules::{activity, arrival, binding},
+    request::{
+        device,
+        presented::{self, Presented},
+    },
+    rules::{binding, credentials::arrival, sessions::activity},
 };
 
 use super::{Presence, Visit};
@@ -14,7 +16,7 @@ use crate::{Error, Handle, rare::rarely};
 
 impl Visit {
     pub(crate) fn presented(&self) -> Presented {
-        carry::session_ids(
+        presented::session_ids(
             self.settings(),
             &self.0.request,
             self.state().id_field.as_deref(),
@@ -22,7 +24,7 @@ impl Visit {
     }
 
     pub(crate) fn has_key(&self) -> bool {
-        carry::remember_keys(self.settings(), &self.0.request).any
+        presented::remember_keys(self.settings(), &self.0.request).any
     }
 
     /// Finds the session, once.

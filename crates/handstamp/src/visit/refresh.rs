@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use handstamp_core::{
     plan::Retention,
-    rules::refresh::{Answer, Fault, Question},
+    rules::binding::refresh::{Answer, Fault, Question},
 };
 use http::{HeaderMap, Response};
 

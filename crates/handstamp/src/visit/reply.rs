@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use handstamp_core::{
     plan::{Intent, Phase, Renew, Reply},
-    rules::reply,
+    rules::credentials::reply,
 };
 
 use super::{Draft, Open, State, Visit, Writer};

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     cookie::{CookieOptions, Widening},
-    id::Handle,
+    credential::Handle,
     time::Millis,
 };
 

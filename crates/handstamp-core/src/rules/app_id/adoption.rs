@@ -13,19 +13,16 @@ use super::{
     user::Found,
 };
 use crate::{
-    app::Label,
+    credential::{Handle, Id, Locator, named_handle},
     format,
-    id::{Handle, Id, Locator, named_handle},
-    incident,
-    life::Absence,
     plan::{
         AppIntent, Decision, Facts, Held, Intent, Need, Outgoing, Plan, Pointer, Refusal,
         Retention, Source, Step,
     },
-    record::{HandedOut, Record},
+    record::{HandedOut, Record, incident, lifespan::Absence},
     settings::TheftResponse,
-    time::DAY,
-    time::{Millis, Moment},
+    site::app::Label,
+    time::{DAY, Millis, Moment},
 };
 
 /// How long marks and bars outlast any session. No browser keeps a cookie for longer.

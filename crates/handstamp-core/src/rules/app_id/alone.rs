@@ -10,9 +10,9 @@ use super::{
     start::{Origin, Start},
 };
 use crate::{
-    cause::Cause,
-    id::Handle,
+    credential::Handle,
     plan::{Facts, Need},
+    report::cause::Cause,
 };
 
 /// The session that the ID would open without us, and why our cookie does not lead there.

@@ -10,7 +10,7 @@ use super::{
     user::Found,
 };
 use crate::{
-    id::Id,
+    credential::Id,
     plan::{Facts, Need, Outgoing, Refusal, Source, Step},
 };
 

@@ -2,7 +2,7 @@
 
 use super::{part::Part, shape, state::Protocol};
 use crate::{
-    id::{Handle, named_handle},
+    credential::{Handle, named_handle},
     plan::{Decision, Entry, Facts, Need, Plan, Pointer, Refusal, Retention, Step},
     record::{Record, SessionRecord},
 };

@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use crate::{
     cookie::Widening,
-    data::Data,
     format::{self, Blob, FormatError},
+    record::data::Data,
     time::Millis,
 };
 

@@ -9,7 +9,7 @@ use super::{
     state::{Claim, NextUser, Role, State},
 };
 use crate::{
-    id::Handle,
+    credential::Handle,
     plan::{Facts, Need, Refusal, Replace},
 };
 

@@ -1,6 +1,6 @@
 //! What an app ID looks like, and what its looks tell.
 
-use crate::id::named_handle;
+use crate::credential::named_handle;
 
 /// A stamp is this many hexadecimal digits, which are a hash of the characters before them.
 const STAMP: usize = 6;

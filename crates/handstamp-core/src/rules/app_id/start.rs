@@ -6,11 +6,10 @@ use super::{
     state::{Claim, Opened, Role, State},
 };
 use crate::{
-    cause::Cause,
-    id::Handle,
-    plan::Notice,
-    plan::{Facts, Held, Need},
+    credential::Handle,
+    plan::{Facts, Held, Need, Notice},
     record::SessionRecord,
+    report::cause::Cause,
     time::{Millis, Moment},
 };
 

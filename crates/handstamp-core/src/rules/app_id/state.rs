@@ -4,9 +4,9 @@ use bytes::Bytes;
 
 use super::part::Part;
 use crate::{
-    id::Handle,
-    life::Absence,
+    credential::Handle,
     plan::{Remember, Replace},
+    record::lifespan::Absence,
     time::Millis,
 };
 

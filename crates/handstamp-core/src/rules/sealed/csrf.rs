@@ -5,8 +5,8 @@ use percent_encoding::percent_decode;
 use url::Url;
 
 use crate::{
+    credential::named_handle,
     csrf::{CsrfReason, CsrfStatus, TokenKind},
-    id::named_handle,
     plan::Forgery,
     record::{Detour, Sealed},
     request::{FetchMode, FetchSite, Request},

@@ -1,18 +1,21 @@
 //! A session is stored when its cookies first come back, so a client that keeps none costs nothing.
 
+use super::lists::bar_handle;
 use crate::{
-    data::Data,
+    credential::{
+        Handle, Id, Locator, Nonce, Secret,
+        lifecycle::{Generations, Stage},
+    },
     format,
-    id::{Handle, Id, Locator, Nonce, Secret},
-    life::{Absence, OwnLimits},
-    lifecycle::{Generations, Stage},
     plan::{Decision, Facts, Fate, Held, Intent, Need, Plan, SealedIntent, Step},
-    record::{Sealed, SessionRecord},
+    record::{
+        Sealed, SessionRecord,
+        data::Data,
+        lifespan::{Absence, OwnLimits},
+    },
     seal::{Birth, Claim, Keys},
     time::{Millis, Moment},
 };
-
-use super::lists::bar_handle;
 
 /// Whether this user, or everyone, has been revoked since then. A bar that cannot be read holds.
 pub(super) fn is_barred(user: Option<&str>, since: Millis, facts: &Facts) -> Result<bool, Need> {

@@ -9,14 +9,13 @@ use serde::{Deserialize, Serialize};
 
 use super::{csrf, first, open::live};
 use crate::{
+    credential::{Handle, Locator},
     format,
-    id::{Handle, Locator},
-    life::Absence,
     plan::{
         Brought, Decision, Facts, Fate, Intent, Need, News, Plan, Pointer, Retention, SealedIntent,
         Step,
     },
-    record::{Record, Sealed, SessionRecord},
+    record::{Record, Sealed, SessionRecord, lifespan::Absence},
     rules::app_id::owner,
     seal::{Birth, Claim, Grant},
     time::{DAY, Millis},

@@ -1,11 +1,13 @@
 //! The small records by which a revocation, from any front, reaches the proxy's sessions and their streams.
 
 use crate::{
+    credential::{Handle, named_handle},
     format,
-    id::{Handle, named_handle},
-    login::{Owner, list_named},
     plan::{Facts, Need, Pointer, Retention, Step},
-    record::{Record, SessionRecord},
+    record::{
+        Record, SessionRecord,
+        login::{Owner, list_named},
+    },
     rules::app_id::owner,
     time::{DAY, Millis},
 };

@@ -5,12 +5,13 @@ use super::{
     open::{live, sealed},
 };
 use crate::{
-    id::{Handle, Id},
-    life::{Absence, Authentication, Identity},
-    lifecycle::Standing,
-    login::{Owner, list_of, own_list},
+    credential::{Handle, Id, lifecycle::Standing},
     plan::{Decision, Facts, Held, Need, News, Plan, Pointer, Retention, Step},
-    record::{DeviceRecord, Lifetime, OPEN_ENDED, Record, Sealed, SessionRecord},
+    record::{
+        DeviceRecord, Lifetime, OPEN_ENDED, Record, Sealed, SessionRecord,
+        lifespan::{Absence, Authentication, Identity},
+        login::{Owner, list_of, own_list},
+    },
     rules::{app_id::owner, binding},
     seal::sign::Sign,
     time::{Millis, Moment},

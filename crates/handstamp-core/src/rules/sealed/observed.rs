@@ -3,9 +3,9 @@
 use std::collections::{HashMap, VecDeque};
 
 use crate::{
-    counts::{NOTICE_EVERY, Sample},
     plan::Forgery,
     record::Detour,
+    report::counts::{NOTICE_EVERY, Sample},
     seal::{Jar, Line, Treatment},
     time::Millis,
 };

@@ -4,20 +4,20 @@ use std::sync::Arc;
 
 use super::{first, grant, marks::Lag};
 use crate::{
-    carry::Presented,
-    cause::Cause,
-    id::{Handle, Id, Locator, Serial},
-    life::Absence,
-    lifecycle::Standing,
+    credential::{Handle, Id, Locator, Serial, lifecycle::Standing},
     plan::{
         Activity, Brought, Decision, Facts, Fate, Held, Intent, Need, Notice, Outgoing, Plan,
         Refusal, SealedIntent, Source, Step, Then,
     },
-    record::{Mark, Record, Sealed, SessionRecord},
+    record::{Mark, Record, Sealed, SessionRecord, lifespan::Absence},
+    report::cause::Cause,
+    request::presented::Presented,
     rules::{
-        arrival,
         binding::{self, Lack},
-        verdict::{self, Cookie, Judged, Verdict},
+        credentials::{
+            arrival,
+            verdict::{self, Cookie, Judged, Verdict},
+        },
     },
     seal::{Birth, Grant},
     time::Moment,

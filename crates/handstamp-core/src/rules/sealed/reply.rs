@@ -6,13 +6,12 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
 use super::csrf;
 use crate::{
-    cache,
-    header::members,
-    id::Locator,
+    credential::Locator,
+    header::{cache, members},
     plan::{Brought, News},
     record::{Lifetime, Mark, SessionRecord},
     request::Request,
-    rules::write::is_fit_user,
+    rules::sessions::write::is_fit_user,
     seal::{
         self, Birth, First, Grant, Line, Options, Seal, Treatment,
         sign::{self, Sign},

@@ -1,10 +1,12 @@
 //! The pointers and marks beside our session.
 
 use handstamp_core::{
-    cause::{Cause, Front},
-    counts::Sample,
-    id::named_handle,
+    credential::named_handle,
     plan::{AppIntent, Facts, Need, Pointer, Retention},
+    report::{
+        cause::{Cause, Front},
+        counts::Sample,
+    },
     rules::app_id::{adoption, owner},
     time::Millis,
 };

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use handstamp_core::{
-    carry,
     plan::{Outgoing, Source},
+    request::presented,
     rules::app_id::{
         part::{CookieLife, Part},
         state::Role,
@@ -65,7 +65,7 @@ impl<H: Host> AppSession<H> {
         let visit = self.visit();
         if may_log_in
             && visit.settings().app.is_some()
-            && carry::by_cookie(visit.settings(), &visit.0.request)
+            && presented::by_cookie(visit.settings(), &visit.0.request)
         {
             let mut state = visit.state();
             let mut seed = visit.new_seed(&state)?;

@@ -1,13 +1,12 @@
 //! Storing what a request has changed in our session.
 
 use handstamp_core::{
-    cause::Cause,
-    plan::Notice,
-    plan::{Change, Remember, Replace, User},
-    rules::app_id::part::CookieLife,
+    plan::{Change, Notice, Remember, Replace, User},
+    report::cause::Cause,
     rules::app_id::{
         access::Closing,
-        adoption, part,
+        adoption,
+        part::{self, CookieLife},
         state::{NextUser, Pending},
     },
 };

@@ -2,9 +2,8 @@
 
 use bytes::Bytes;
 use handstamp_core::{
-    cause::Cause,
-    plan::AppIntent,
-    plan::Notice,
+    plan::{AppIntent, Notice},
+    report::cause::Cause,
     rules::app_id::{
         owner,
         start::{self, Asked, Choice, Clues, Course, Start, Visitor},

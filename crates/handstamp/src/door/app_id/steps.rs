@@ -12,7 +12,7 @@ use handstamp_core::{
             state::Role,
             user::Found,
         },
-        write,
+        sessions::write,
     },
 };
 

@@ -1,8 +1,8 @@
 //! Keeping the proxies' keys in their store.
 
 use handstamp_core::{
+    credential::Secret,
     format,
-    id::Secret,
     plan::{Pointer, Retention},
     rules::sealed::lists::keys_handle,
     seal::Keys,

@@ -16,9 +16,9 @@ mod request;
 use std::sync::Arc;
 
 use handstamp_core::{
-    id::Handle,
+    credential::Handle,
     plan::{Caller, News, SealedIntent},
-    rules::{sealed::observed::Observed, write::is_fit_user},
+    rules::{sealed::observed::Observed, sessions::write::is_fit_user},
     seal::{Keys, Options},
     time::Millis,
 };

@@ -1,11 +1,10 @@
 //! Sealing a reply's cookies, and adding ours.
 
 use handstamp_core::{
-    cause::Cause,
     cookie::Widening,
-    life::Absence,
     plan::{Fate, Intent, Notice, Outgoing, SealedIntent, Source},
-    record::Mark,
+    record::{Mark, lifespan::Absence},
+    report::cause::Cause,
     rules::sealed::reply::{Outline, repeat_unpartitioned},
     seal::First,
     time::Millis,

@@ -7,7 +7,7 @@ use handstamp_core::{
     record::{Mark, Record},
     request::Request,
     rules::{
-        arrival,
+        credentials::arrival,
         csrf::Outcome,
         sealed::reply::{Judged, USER},
     },

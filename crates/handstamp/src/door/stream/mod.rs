@@ -7,7 +7,7 @@ use std::fmt;
 
 use bytes::Bytes;
 pub use form::Replay;
-use handstamp_core::{cache, plan::Activity};
+use handstamp_core::{header::cache, plan::Activity};
 use http::{HeaderMap, Response};
 use http_body::Body;
 pub use page::Changed;

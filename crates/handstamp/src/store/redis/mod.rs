@@ -145,7 +145,7 @@ impl Redis {
         [
             self.prefix.as_bytes(),
             b"r:",
-            &handstamp_core::id::to_hex(key),
+            &handstamp_core::credential::to_hex(key),
         ]
         .concat()
     }

@@ -1,0 +1,6 @@
+//! The `handstamp` command.
+
+mod audit;
+mod check;
+mod report;
+mod sessions;

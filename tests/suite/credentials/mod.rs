@@ -1,0 +1,4 @@
+//! Session IDs and remember-me keys.
+
+mod id_transport;
+mod remember;

@@ -1,0 +1,4 @@
+//! CSRF protection.
+
+mod check;
+mod transparency;

@@ -1,0 +1,4 @@
+//! Switching Handstamp on at a live site.
+
+mod situations;
+mod watch;
