@@ -3,12 +3,12 @@
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use handstamp_core::{
-    binding::{Stamped, token::Token},
+    binding::{SignedTime, token::Token},
     record::PublicKey,
 };
 
 libfuzzer_sys::fuzz_target!(|text: &[u8]| {
-    let _ = Stamped::parse(text);
+    let _ = SignedTime::parse(text);
     // The second form lets the fuzzer write JSON, which it would not find through base64.
     let parts = text.split(|&byte| byte == b'|');
     let encoded: Vec<_> = parts.map(|part| URL_SAFE_NO_PAD.encode(part)).collect();

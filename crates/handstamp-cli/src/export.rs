@@ -10,7 +10,7 @@ use std::{
 
 use futures_util::{StreamExt, stream};
 use handstamp::{Manager, SessionInfo};
-use handstamp_core::rules::app_id::{part::Part, shape};
+use handstamp_core::rules::app_id::{payload::Payload, shape};
 use nix::unistd::{Uid, User};
 
 use crate::{Failure, Outcome, args::Export, output::Output, place, progress::Meter};
@@ -95,10 +95,15 @@ impl Target {
     }
 
     /// False if `files` has written that session since.
-    fn write(&self, part: &Part, last_active: SystemTime) -> io::Result<bool> {
-        let levels: PathBuf = part.id.chars().take(self.depth).map(String::from).collect();
+    fn write(&self, payload: &Payload, last_active: SystemTime) -> io::Result<bool> {
+        let levels: PathBuf = payload
+            .id
+            .chars()
+            .take(self.depth)
+            .map(String::from)
+            .collect();
         let folder = self.folder.join(levels);
-        let path = folder.join(format!("sess_{}", part.id));
+        let path = folder.join(format!("sess_{}", payload.id));
         let uid = self.owner.map_or(Uid::effective().as_raw(), |(uid, _)| uid);
         let is_newer = |found: Metadata| {
             found.is_file()
@@ -111,7 +116,7 @@ impl Target {
         }
         // Anyone may write into such a folder. A new file that is renamed follows no link, and has mode 0600 throughout.
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(&part.data)?;
+        file.write_all(&payload.data)?;
         if let Some((uid, gid)) = self.owner {
             fchown(file.as_file(), Some(uid), gid)?;
         }
@@ -148,17 +153,17 @@ pub(crate) async fn run(
     let load = async |session: &SessionInfo| {
         (
             session.last_active(),
-            manager.part_of(session.handle()).await,
+            manager.payload_of(session.handle()).await,
         )
     };
     let mut parts = stream::iter(&sessions).map(load).buffered(PARALLEL);
     let (mut exported, mut failures, mut meter) = (0, Vec::new(), Meter::new("sessions exported"));
-    while let Some((last_active, part)) = parts.next().await {
-        let written = match part {
+    while let Some((last_active, payload)) = parts.next().await {
+        let written = match payload {
             // Under the guard, the data has never left the app's own handler.
-            Ok(Some(part)) if !part.data.is_empty() && shape::is_fit(&part.id) => {
+            Ok(Some(payload)) if !payload.data.is_empty() && shape::is_fit(&payload.id) => {
                 // A file's name is an ID, so only the kind of error is shown.
-                (target.write(&part, last_active))
+                (target.write(&payload, last_active))
                     .map_err(|error| format!("{}: {}", target.folder.display(), error.kind()))
             }
             Ok(_) => Ok(false),

@@ -102,9 +102,9 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Marks the secret of a record that carries on the one with the secret `earlier`.
+    /// Gives its prefix to the secret of a record that carries on the one with the secret `earlier`.
     pub(crate) fn inherit(&self, random: Secret, earlier: &Secret) -> Secret {
-        random.marked(self.label_after(Some(earlier)), earlier.is_browsers())
+        random.with_prefix(self.label_after(Some(earlier)), earlier.is_browsers())
     }
 
     /// Whether the browser may still have our cookies from before `session.cookie_domain` was set.

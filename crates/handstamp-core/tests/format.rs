@@ -9,8 +9,8 @@ use handstamp_core::{
     credential::{Handle, Secret, lifecycle::Stage},
     format::FormatError,
     record::{
-        DeviceRecord, HandedOut, KeyRecord, KeyUse, ProofCookie, PublicKey, Record, Replacement,
-        SessionRecord, Started, Tie, TieStage,
+        Binding, BindingStage, DeviceRecord, HandedOut, KeyRecord, KeyUse, ProofCookie, PublicKey,
+        Record, Replacement, SessionRecord, Started,
         data::Data,
         incident::{Report, TheftReason},
         lifespan::{Absence, Authentication, Client, Ending, Identity, OwnLimits},
@@ -256,16 +256,16 @@ fn heads_of_format_4_keep_their_ties() {
         name: "id-proof".into(),
         attributes: "Path=/".into(),
     };
-    let tie = |stage| {
-        Some(Box::new(Tie {
+    let binding = |stage| {
+        Some(Box::new(Binding {
             secret: secret.clone(),
             stage,
         }))
     };
     let mut expected = records(1 << 10).to_vec();
     if let [Record::Session(session), Record::Key(key)] = &mut expected[..] {
-        session.tie = tie(TieStage::Offered(9, cookie.clone()));
-        key.tie = tie(TieStage::Confirmed(7));
+        session.binding = binding(BindingStage::Offered(9, cookie.clone()));
+        key.binding = binding(BindingStage::Confirmed(7));
     }
     for key in [
         PublicKey::Es256(vec![4; 65]),

@@ -8,7 +8,7 @@ use handstamp_core::{
     config::Config,
     csrf::{Csrf, Protect, TokenKind},
     header::cache::Cache,
-    html::{Eligibility, Marked, Plan, Rewriter, Slot, Values, eligibility, mend_headers},
+    html::{Addition, Eligibility, Marked, Plan, Rewriter, Values, eligibility, mend_headers},
     site::carriers::UrlIds,
 };
 use proptest::{collection::vec, prelude::*, sample::select};
@@ -389,16 +389,16 @@ fn the_meta_tag_is_opt_in_and_goes_in_once() {
 #[test]
 fn a_page_asks_only_for_the_secrets_it_has_a_place_for() {
     let config = Config::new().csrf(both());
-    for (page, slots) in [
+    for (page, additions) in [
         (
             "<a href=#top><a href=' '><form method=post><input name=SESSCSRF>",
             &[][..],
         ),
-        ("<form method=post>", &[Slot::Token(TokenKind::Post)]),
-        ("<a href=/x>", &[Slot::Token(TokenKind::Get)]),
+        ("<form method=post>", &[Addition::Token(TokenKind::Post)]),
+        ("<a href=/x>", &[Addition::Token(TokenKind::Get)]),
     ] {
         let marked = Marked::new(plan(&config), None, page.as_bytes());
-        assert_eq!(marked.slots(), slots, "{page}");
+        assert_eq!(marked.additions(), additions, "{page}");
         assert_eq!(marked.fill(&Values::default()), page.as_bytes());
     }
     assert!(plan(&config).filled(&Values::default()).is_none());
@@ -416,7 +416,7 @@ fn redirects_are_treated_as_links() {
         assert_eq!(
             plan.redirect(
                 location,
-                &plan.slots_for_redirect(location, |_| true),
+                &plan.additions_for_redirect(location, |_| true),
                 &values()
             ),
             expected

@@ -30,7 +30,7 @@ static void admit(void)
     hs_call.stance = Z_TYPE(answer) == IS_NULL ? HS_BLOCKING : HS_GUARDING;
 }
 
-/* Even where the guard stands aside, an ID whose session we have ended opens nothing. */
+/* Even where the guard is bypassed, an ID whose session we have ended opens nothing. */
 static bool passes(void)
 {
     zval answer;

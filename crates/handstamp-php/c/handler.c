@@ -62,7 +62,7 @@ static PS_CLOSE_FUNC(handstamp)
     return SUCCESS;
 }
 
-/* The gate is here, since PHP does not always call validate_sid. */
+/* The decision is made here, since PHP does not always call validate_sid. */
 static PS_READ_FUNC(handstamp)
 {
     zval data;

@@ -11,7 +11,7 @@ static zif_handler fastcgi_finish, litespeed_finish, apache_virtual;
 static bool headers_due, flushing;
 
 /* In the middle of a step, $_SESSION may be half filled, and would pass for a logout. */
-static HsUser settled_user(void)
+static HsUser stable_user(void)
 {
     return hs_is_in_step() ? HS_UNKNOWN_USER : hs_current_user();
 }
@@ -56,7 +56,7 @@ static int on_headers(sapi_headers_struct *headers)
     }
     hs_keep_status_line(headers->http_status_line);
     headers_due = true;
-    hs_obey(flushing ? handstamp_flush(settled_user()) : handstamp_headers(settled_user()), NULL);
+    hs_obey(flushing ? handstamp_flush(stable_user()) : handstamp_headers(stable_user()), NULL);
     return SAPI_HEADER_SENT_SUCCESSFULLY;
 }
 
@@ -65,14 +65,14 @@ static size_t on_output(const char *bytes, size_t length)
     if (!hs_sapi.is_watched) {
         return hs_sapi.write(bytes, length);
     }
-    hs_obey(handstamp_print((HsSlice){bytes, length}, settled_user()), NULL);
+    hs_obey(handstamp_print((HsSlice){bytes, length}, stable_user()), NULL);
     return length;
 }
 
 static void on_flush(void *context)
 {
     if (hs_sapi.is_watched && headers_due) {
-        hs_obey(handstamp_flush(settled_user()), NULL);
+        hs_obey(handstamp_flush(stable_user()), NULL);
     }
     /* Some SAPIs send the headers from here. */
     flushing = true;
@@ -90,7 +90,7 @@ static void send_all(HsOrders (*release)(HsUser user))
         php_header();
     }
     if (hs_sapi.is_watched) {
-        hs_obey(release(settled_user()), NULL);
+        hs_obey(release(stable_user()), NULL);
     }
 }
 

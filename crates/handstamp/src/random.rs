@@ -17,7 +17,7 @@ pub(crate) fn bytes<const N: usize>() -> Result<[u8; N], Error> {
 
 pub(crate) fn seed(app: Option<Label>, is_browsers: bool) -> Result<Seed, Error> {
     Ok(Seed {
-        secret: Secret::new(bytes()?).marked(app, is_browsers),
+        secret: Secret::new(bytes()?).with_prefix(app, is_browsers),
         locator: bytes()?,
     })
 }

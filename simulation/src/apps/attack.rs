@@ -113,7 +113,7 @@ impl World {
         Ok(())
     }
 
-    /// Where the guard stands aside, the ID of a session that has ended must not lead to its user.
+    /// Where the guard is bypassed, the ID of a session that has ended must not lead to its user.
     pub(super) async fn check_api(&self, app: usize, jar: &Jar) -> Check {
         let Some(id) = jar
             .get(APPS[app])
@@ -130,7 +130,7 @@ impl World {
         );
         let passes = arrival.passes_unguarded(id).await.unwrap();
         let data = self.site.kept.borrow().get(id).cloned().unwrap_or_default();
-        self.count("8: ended IDs that were tried where the guard stands aside");
+        self.count("8: ended IDs that were tried where the guard is bypassed");
         require(
             !passes || Vars::decode(data.as_bytes()).user.is_none(),
             "8: an ended ID opens its data",

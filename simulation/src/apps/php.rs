@@ -17,7 +17,7 @@ use handstamp_core::{
     plan::Tombstone,
     rules::app_id::{
         access::AppCookie,
-        part::{CookieLife, Source},
+        payload::{CookieLife, Source},
         start::{Asked, Clues, Origin},
         state::{Options, Protocol},
         user::Found,
@@ -317,11 +317,11 @@ impl<'a> Script<'a> {
     fn send_headers(&mut self, saved: Saved) {
         let (state, exchange) = (self.session.state(), self.session.exchange());
         let mut headers = HeaderMap::new();
-        let is_held = || self.cookie.as_ref() == Some(&state.part.id);
+        let is_held = || self.cookie.as_ref() == Some(&state.payload.id);
         let id = self.session.host().sent.borrow().clone().and_then(|id| {
             match state.app_cookie(Some(&id), exchange.leaves_live_session(), is_held) {
                 AppCookie::Keep => Some(id),
-                AppCookie::SetOwn => Some(state.part.id.clone()),
+                AppCookie::SetOwn => Some(state.payload.id.clone()),
                 AppCookie::Drop => None,
             }
         });

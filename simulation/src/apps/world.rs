@@ -310,7 +310,7 @@ impl World {
             require(
                 [locator, id.as_bytes()]
                     .iter()
-                    .all(|part| memchr::memmem::find(&all, part).is_none()),
+                    .all(|payload| memchr::memmem::find(&all, payload).is_none()),
                 "2: the store holds an ID",
             )?;
         }

@@ -29,7 +29,7 @@ enum Expected {
 }
 
 /// What a request was entitled to when it was sent.
-pub(super) struct Claim {
+pub(super) struct Entitlement {
     op: Op,
     sent: u64,
     /// Goes up whenever the expected user changes.
@@ -103,10 +103,10 @@ impl Owner {
         }
     }
 
-    pub(super) fn send(&mut self, op: Op, now: u64) -> Claim {
+    pub(super) fn send(&mut self, op: Op, now: u64) -> Entitlement {
         self.changes += u32::from(op.is_asked());
         self.awaits_renewal |= op == Op::Renew;
-        Claim {
+        Entitlement {
             op,
             sent: now,
             era: self.era,
@@ -131,7 +131,7 @@ impl Owner {
     /// Judges what the server made of a request that arrived then.
     pub(super) fn judge(
         &mut self,
-        claim: &Claim,
+        entitlement: &Entitlement,
         arrived: u64,
         reply: &Reply,
     ) -> Result<(), String> {
@@ -141,31 +141,36 @@ impl Owner {
             if let Some(key) = found.keys.iter().find(is_foreign) {
                 return Err(format!("{user} can read {key}, which another user stored"));
             }
-            if found.handle.is_some() && !claim.overlaps_change && claim.era == self.era {
+            if found.handle.is_some() && !entitlement.overlaps_change && entitlement.era == self.era
+            {
                 // A request that a replacement has overtaken finds the leftover, which keeps nothing alive.
-                let is_overtaken = self.last_change.1 > claim.sent;
-                let counts_from = if is_overtaken { claim.sent } else { arrived };
+                let is_overtaken = self.last_change.1 > entitlement.sent;
+                let counts_from = if is_overtaken {
+                    entitlement.sent
+                } else {
+                    arrived
+                };
                 self.active = self.active.max(counts_from);
             }
         }
         // The reply to a change may be on its way, or a second click may find what the first has left.
-        let is_calm = !claim.overlaps_change
-            && self.changes <= u32::from(claim.op.is_asked())
-            && self.last_change.1 <= claim.sent;
-        let is_blind = matches!(claim.op, Op::LogInFromAfar(..));
+        let is_calm = !entitlement.overlaps_change
+            && self.changes <= u32::from(entitlement.op.is_asked())
+            && self.last_change.1 <= entitlement.sent;
+        let is_blind = matches!(entitlement.op, Op::LogInFromAfar(..));
         if !matches!(reply.status, 200 | 409) {
             return Err(format!("a request got {}", reply.status));
-        } else if claim.era != self.era || self.expected == Expected::Excused || is_blind {
+        } else if entitlement.era != self.era || self.expected == Expected::Excused || is_blind {
             return Ok(());
         }
         if reply.status == 409 {
             // The session may have been replaced or have expired meanwhile, and an upload may be too slow.
-            let is_late = claim.op == Op::Upload
-                || claim.data_era != self.data_era
+            let is_late = entitlement.op == Op::Upload
+                || entitlement.data_era != self.data_era
                 || self.expected == Expected::Nobody;
             // A key cannot tell a restart from a tab that is racing the replacement of its session.
             let is_leftover = reply.was_restored && arrived < self.last_change.1 + GRACE;
-            return if (is_calm || claim.op.is_asked()) && !is_late && !is_leftover {
+            return if (is_calm || entitlement.op.is_asked()) && !is_late && !is_leftover {
                 Err("a request was refused for no reason".into())
             } else {
                 Ok(())
@@ -186,8 +191,8 @@ impl Owner {
                 found.user
             ));
         }
-        let due = if claim.data_era == self.data_era {
-            &self.writes[..claim.writes]
+        let due = if entitlement.data_era == self.data_era {
+            &self.writes[..entitlement.writes]
         } else {
             &[]
         };
@@ -198,12 +203,12 @@ impl Owner {
     }
 
     /// The browser got no reply, or one without its cookies.
-    pub(super) fn miss(&mut self, claim: &Claim, reply: Option<&Reply>, now: u64) {
+    pub(super) fn miss(&mut self, entitlement: &Entitlement, reply: Option<&Reply>, now: u64) {
         let may_have_renewed = self.awaits_renewal && reply.is_none_or(|reply| reply.id.is_some());
-        if claim.op.is_asked() || may_have_renewed {
+        if entitlement.op.is_asked() || may_have_renewed {
             self.excuse(Excuse::ChangeUnanswered);
         }
-        if claim.op.is_asked() {
+        if entitlement.op.is_asked() {
             self.changes -= 1;
             self.last_change = (u64::MAX, now);
         }
@@ -211,9 +216,9 @@ impl Owner {
 
     /// Notes the end of a double click's first request, whose reply the browser discards. The second one decides
     /// the outcome, unless it has only a key that the first has withdrawn.
-    pub(super) fn discard(&mut self, claim: &Claim, reply: Option<&Reply>) {
+    pub(super) fn discard(&mut self, entitlement: &Entitlement, reply: Option<&Reply>) {
         let withdraws_key = matches!(
-            claim.op,
+            entitlement.op,
             Op::Forget | Op::EndOthers | Op::Remember | Op::LogIn(..)
         );
         if withdraws_key && reply.is_some_and(|reply| reply.was_restored && reply.key.is_some()) {
@@ -223,26 +228,26 @@ impl Owner {
     }
 
     /// The browser has got a reply.
-    pub(super) fn receive(&mut self, claim: &Claim, reply: &Reply, now: u64) {
+    pub(super) fn receive(&mut self, entitlement: &Entitlement, reply: &Reply, now: u64) {
         let is_sessionless = reply
             .found
             .as_ref()
             .is_none_or(|found| found.handle.is_none());
-        if claim.op.is_asked() {
+        if entitlement.op.is_asked() {
             self.changes -= 1;
             self.last_change = (reply.left, now);
-            self.change(claim.op, reply);
+            self.change(entitlement.op, reply);
         } else if reply.id.is_some() || reply.key.is_some() {
             let (left, arrived) = self.last_change;
             // A cookie is checked when its handler returns, so only a later change can outdate it.
-            if claim.sent <= arrived
-                && (reply.handled <= left || is_sessionless || claim.era != self.era)
+            if entitlement.sent <= arrived
+                && (reply.handled <= left || is_sessionless || entitlement.era != self.era)
             {
                 self.excuse(Excuse::ChangeOvertaken);
             }
         }
         let is_users = matches!(self.expected, Expected::User(user) if reply.written.as_ref().is_some_and(|key| key.starts_with(user)));
-        if reply.status == 200 && claim.data_era == self.data_era && is_users {
+        if reply.status == 200 && entitlement.data_era == self.data_era && is_users {
             self.writes.extend(reply.written.clone());
         }
     }

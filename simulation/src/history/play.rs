@@ -6,7 +6,7 @@ use tokio::task::{LocalSet, spawn_local};
 
 use super::{
     Tally,
-    owner::{Claim, Excuse, Owner},
+    owner::{Entitlement, Excuse, Owner},
     script::{DISK_LAG, Event, History, Key, Mishap, Op, Request, Sender},
     site::{Body, Jar, Reply, Site},
     thief::Loot,
@@ -336,7 +336,7 @@ impl World {
         } else {
             state.jar()
         };
-        let claim = state.owner.send(request.op, self.site.time.now());
+        let entitlement = state.owner.send(request.op, self.site.time.now());
         let run = state.closings.len();
         state.under_way += 1;
         state.has_ended_others |= request.op == Op::EndOthers;
@@ -346,9 +346,9 @@ impl World {
                 jar.proof = device.fresh_proof(world.site.for_device()).await;
             }
             world.site.time.pass(later + request.up).await;
-            let reply = world.serve(request, &jar, &claim, run).await;
+            let reply = world.serve(request, &jar, &entitlement, run).await;
             world.site.time.pass(request.down).await;
-            let offer = world.land(request, &claim, reply, run);
+            let offer = world.land(request, &entitlement, reply, run);
             if let Some((device, offer)) = world.device.as_ref().zip(offer) {
                 world.state.borrow_mut().blind_registrations += u32::from(is_blind);
                 world.site.time.pass(request.up).await;
@@ -360,7 +360,13 @@ impl World {
         });
     }
 
-    async fn serve(&self, request: Request, jar: &Jar, claim: &Claim, run: usize) -> Option<Reply> {
+    async fn serve(
+        &self,
+        request: Request,
+        jar: &Jar,
+        entitlement: &Entitlement,
+        run: usize,
+    ) -> Option<Reply> {
         let time = &self.site.time;
         let arrived = time.now();
         // A proxy passes an upload on only if its browser has stayed to the end.
@@ -416,7 +422,7 @@ impl World {
             state.owner.note_time(time.now());
             // Nobody sees what becomes of a closed browser's requests.
             if state.closings.len() == run {
-                let result = state.owner.judge(claim, arrived, &reply);
+                let result = state.owner.judge(entitlement, arrived, &reply);
                 state.check(result, arrived);
             }
         } else {
@@ -429,7 +435,7 @@ impl World {
     fn land(
         &self,
         request: Request,
-        claim: &Claim,
+        entitlement: &Entitlement,
         reply: Option<Reply>,
         run: usize,
     ) -> Option<String> {
@@ -443,15 +449,15 @@ impl World {
             state.acted = now;
         }
         match (request.mishap, reply) {
-            (Mishap::DoubleClick(_), reply) => state.owner.discard(claim, reply.as_ref()),
+            (Mishap::DoubleClick(_), reply) => state.owner.discard(entitlement, reply.as_ref()),
             (Mishap::None, Some(reply)) if state.closings.len() == run => {
                 let mut jar = state.jar();
                 jar.take(&reply);
                 state.jars.push((now, jar));
-                state.owner.receive(claim, &reply, now);
+                state.owner.receive(entitlement, &reply, now);
                 return reply.offer;
             }
-            (_, reply) => state.owner.miss(claim, reply.as_ref(), now),
+            (_, reply) => state.owner.miss(entitlement, reply.as_ref(), now),
         }
         None
     }

@@ -88,7 +88,7 @@ impl TokenFilter {
             .and_then(|rest| self.finder.find(rest))
         {
             let end = self.searched + at;
-            self.settle(&held[start..end], out);
+            self.pass_on(&held[start..end], out);
             start = end;
             self.searched = end + 1;
         }
@@ -108,7 +108,7 @@ impl TokenFilter {
     pub fn end(&mut self, out: &mut Vec<u8>) {
         self.is_long |= self.layout.is_multipart;
         let held = std::mem::take(&mut self.held);
-        self.settle(&held, out);
+        self.pass_on(&held, out);
     }
 
     /// Appends what is held back, for a caller that passes the rest of the body on itself.
@@ -134,7 +134,7 @@ impl TokenFilter {
         Some(token)
     }
 
-    fn settle(&mut self, piece: &[u8], out: &mut Vec<u8>) {
+    fn pass_on(&mut self, piece: &[u8], out: &mut Vec<u8>) {
         self.note_file(piece);
         let is_short = !std::mem::take(&mut self.is_long) && piece.len() <= MAX_FIELD;
         let field = (piece.strip_prefix(&self.layout.separator[..]))

@@ -9,6 +9,6 @@ mod reader;
 mod reply;
 mod rewriter;
 
-pub use plan::{Plan, Slot, Values};
+pub use plan::{Addition, Plan, Values};
 pub use reply::{Eligibility, eligibility, mend_headers};
 pub use rewriter::{Marked, Rewriter};

@@ -23,7 +23,7 @@ static LINK_TAGS: LazyLock<Vec<(String, String)>> =
 
 /// One thing that may be added.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Slot {
+pub enum Addition {
     /// A CSRF token.
     Token(TokenKind),
     /// The session ID.
@@ -32,7 +32,7 @@ pub enum Slot {
     Variable(usize),
 }
 
-/// The secrets for one page. A slot without a value stays empty.
+/// The secrets for one page. An addition without a value stays empty.
 #[derive(Default)]
 pub struct Values {
     /// The token for links.
@@ -65,7 +65,7 @@ impl Place<'_> {
 pub struct Plan {
     settings: Arc<Settings>,
     pub(super) page: Url,
-    slots: Vec<Slot>,
+    additions: Vec<Addition>,
     variables: Vec<(String, String)>,
     /// Whether the reply's header says `Referrer-Policy: no-referrer`.
     pub hides_referrer: bool,
@@ -87,35 +87,35 @@ impl Plan {
         // A browser that sent `Sec-Fetch-Site` for this page will send it with the forms too, so they need no
         // token.
         let has_tokens = csrf.rewrite && (csrf.keeps_field || request.fetch_site.is_none());
-        let slots: Vec<_> = (kinds.filter(|&kind| has_tokens && csrf.routes.any(kind)))
-            .map(Slot::Token)
-            .chain(presented::by_url(settings, request).map(|_| Slot::Id))
-            .chain((0..all.len()).map(Slot::Variable))
+        let additions: Vec<_> = (kinds.filter(|&kind| has_tokens && csrf.routes.any(kind)))
+            .map(Addition::Token)
+            .chain(presented::by_url(settings, request).map(|_| Addition::Id))
+            .chain((0..all.len()).map(Addition::Variable))
             .collect();
-        if slots.is_empty() {
+        if additions.is_empty() {
             return None;
         }
         let page = settings.site.page(request)?;
         Some(Self {
             settings: settings.clone(),
             page,
-            slots,
+            additions,
             variables: all,
             hides_referrer: false,
         })
     }
 
     /// Everything that the page may be given.
-    pub fn slots(&self) -> &[Slot] {
-        &self.slots
+    pub fn additions(&self) -> &[Addition] {
+        &self.additions
     }
 
-    /// Whether the page certainly has no place for any slot. This quick search costs far less than parsing it.
+    /// Whether the page certainly has no place for any addition. This quick search costs far less than parsing it.
     pub fn has_no_place_in(&self, page: &[u8]) -> bool {
         let is_form = |at: usize| {
             (page.get(at + 1..at + 5)).is_some_and(|name| name.eq_ignore_ascii_case(b"form"))
         };
-        self.slots == [Slot::Token(TokenKind::Post)]
+        self.additions == [Addition::Token(TokenKind::Post)]
             && !self.wants_meta_tag()
             && !memchr::memchr_iter(b'<', page).any(is_form)
             && !self.hides_origin_in(page)
@@ -127,24 +127,24 @@ impl Plan {
             && (self.hides_referrer || memchr::memmem::find(page, b"no-referrer").is_some())
     }
 
-    /// Drops the slots that have no value, so that the page is not read for them.
+    /// Drops the additions that have no value, so that the page is not read for them.
     pub fn filled(mut self, values: &Values) -> Option<Self> {
-        let slots = self
-            .slots
+        let additions = self
+            .additions
             .iter()
             .copied()
-            .filter(|&slot| self.value(slot, values).is_some());
-        self.slots = slots.collect();
-        (!self.slots.is_empty()).then_some(self)
+            .filter(|&addition| self.value(addition, values).is_some());
+        self.additions = additions.collect();
+        (!self.additions.is_empty()).then_some(self)
     }
 
-    /// The slots for the target of a redirect, which is treated as a link. `may_carry_token` is asked about the page
+    /// The additions for the target of a redirect, which is treated as a link. `may_carry_token` is asked about the page
     /// and the target.
-    pub fn slots_for_redirect(
+    pub fn additions_for_redirect(
         &self,
         location: &str,
         may_carry_token: impl Fn((&Url, &Url)) -> bool,
-    ) -> Vec<Slot> {
+    ) -> Vec<Addition> {
         let place = Place::Link {
             tag: "a",
             attribute: "href",
@@ -152,17 +152,17 @@ impl Plan {
         let Ok(target) = self.page.join(location) else {
             return Vec::new();
         };
-        let mut slots = self.slots_for(place, &target);
-        slots.retain(|slot| {
-            !matches!(slot, Slot::Token(_)) || may_carry_token((&self.page, &target))
+        let mut additions = self.additions_for(place, &target);
+        additions.retain(|addition| {
+            !matches!(addition, Addition::Token(_)) || may_carry_token((&self.page, &target))
         });
-        slots
+        additions
     }
 
-    /// `location` with these slots added to its query.
-    pub fn redirect(&self, location: &str, slots: &[Slot], values: &Values) -> String {
+    /// `location` with these additions added to its query.
+    pub fn redirect(&self, location: &str, additions: &[Addition], values: &Values) -> String {
         let (url, fragment) = location.split_at(location.find('#').unwrap_or(location.len()));
-        let query = self.query(slots, values, "&");
+        let query = self.query(additions, values, "&");
         match self.page.query() {
             _ if query.is_empty() => location.into(),
             // A lone fragment keeps the page's query, which a new one would replace.
@@ -186,17 +186,17 @@ impl Plan {
         !cookie.secure()
             && !csrf.keeps_field
             && carriers.urls.is_none()
-            && self.slots.contains(&Slot::Token(TokenKind::Post))
+            && self.additions.contains(&Addition::Token(TokenKind::Post))
     }
 
     pub(super) fn wants_meta_tag(&self) -> bool {
-        self.settings.csrf.meta_tag && self.slots.contains(&Slot::Token(TokenKind::Post))
+        self.settings.csrf.meta_tag && self.additions.contains(&Addition::Token(TokenKind::Post))
     }
 
-    /// The tags and attributes, other than forms, that some slot goes into.
+    /// The tags and attributes, other than forms, that some addition goes into.
     pub(super) fn link_tags(&self) -> Vec<(String, String)> {
-        let mut tags: Vec<_> = (self.slots.iter())
-            .flat_map(|&slot| self.tags(slot))
+        let mut tags: Vec<_> = (self.additions.iter())
+            .flat_map(|&addition| self.tags(addition))
             .filter(|(tag, _)| tag != "form")
             .cloned()
             .collect();
@@ -205,25 +205,25 @@ impl Plan {
         tags
     }
 
-    fn tags(&self, slot: Slot) -> &[(String, String)] {
-        match (slot, &self.settings.carriers.urls) {
-            (Slot::Token(TokenKind::Post), _) => &[],
-            (Slot::Id, Some(rules)) => &rules.tags,
+    fn tags(&self, addition: Addition) -> &[(String, String)] {
+        match (addition, &self.settings.carriers.urls) {
+            (Addition::Token(TokenKind::Post), _) => &[],
+            (Addition::Id, Some(rules)) => &rules.tags,
             _ => &LINK_TAGS,
         }
     }
 
-    /// Whether this slot's value may be sent to `target`.
-    pub(super) fn allows(&self, slot: Slot, target: &Url) -> bool {
-        match (slot, &self.settings.carriers.urls) {
-            (Slot::Token(_), _) => self.settings.csrf.domains.allow(&self.page, target),
-            (Slot::Id, Some(rules)) => rules.hosts.allow(&self.page, target),
+    /// Whether this addition's value may be sent to `target`.
+    pub(super) fn allows(&self, addition: Addition, target: &Url) -> bool {
+        match (addition, &self.settings.carriers.urls) {
+            (Addition::Token(_), _) => self.settings.csrf.domains.allow(&self.page, target),
+            (Addition::Id, Some(rules)) => rules.hosts.allow(&self.page, target),
             _ => Hosts::default().allow(&self.page, target),
         }
     }
 
-    pub(super) fn slots_for(&self, place: Place<'_>, target: &Url) -> Vec<Slot> {
-        self.slots_at(
+    pub(super) fn additions_for(&self, place: Place<'_>, target: &Url) -> Vec<Addition> {
+        self.additions_at(
             place,
             target,
             target.path(),
@@ -231,18 +231,18 @@ impl Plan {
         )
     }
 
-    /// The slots for this path and query on the origin of `origin`.
-    pub(super) fn slots_at(
+    /// The additions for this path and query on the origin of `origin`.
+    pub(super) fn additions_at(
         &self,
         place: Place<'_>,
         origin: &Url,
         path: &str,
         query: &str,
-    ) -> Vec<Slot> {
+    ) -> Vec<Addition> {
         let post = matches!(place, Place::Form { post: true });
-        let fits = |slot| match slot {
-            Slot::Token(TokenKind::Post) => post,
-            Slot::Token(kind) => {
+        let fits = |addition| match addition {
+            Addition::Token(TokenKind::Post) => post,
+            Addition::Token(kind) => {
                 let checked = self.settings.csrf.routes.covers(
                     Target {
                         path,
@@ -251,70 +251,73 @@ impl Plan {
                     },
                     kind,
                 ) || !same_origin(&self.page, origin);
-                !post && checked && place.is_in(self.tags(slot))
+                !post && checked && place.is_in(self.tags(addition))
             }
-            _ => place.is_in(self.tags(slot)),
+            _ => place.is_in(self.tags(addition)),
         };
-        let has_already = |slot| {
+        let has_already = |addition| {
             matches!(place, Place::Link { .. })
-                && form_urlencoded::parse(query.as_bytes()).any(|(name, _)| name == self.name(slot))
+                && form_urlencoded::parse(query.as_bytes())
+                    .any(|(name, _)| name == self.name(addition))
         };
-        let wanted = |&slot: &Slot| fits(slot) && self.allows(slot, origin) && !has_already(slot);
-        self.slots.iter().copied().filter(wanted).collect()
+        let wanted = |&addition: &Addition| {
+            fits(addition) && self.allows(addition, origin) && !has_already(addition)
+        };
+        self.additions.iter().copied().filter(wanted).collect()
     }
 
-    pub(super) fn name(&self, slot: Slot) -> &str {
-        match slot {
-            Slot::Token(_) => &self.settings.csrf.name,
-            Slot::Id => self
+    pub(super) fn name(&self, addition: Addition) -> &str {
+        match addition {
+            Addition::Token(_) => &self.settings.csrf.name,
+            Addition::Id => self
                 .settings
                 .carriers
                 .urls
                 .as_ref()
                 .map_or("", |rules| &rules.name),
-            Slot::Variable(index) => self.variables.get(index).map_or("", |(name, _)| name),
+            Addition::Variable(index) => self.variables.get(index).map_or("", |(name, _)| name),
         }
     }
 
-    fn value<'a>(&'a self, slot: Slot, values: &'a Values) -> Option<&'a str> {
-        match slot {
-            Slot::Token(TokenKind::Get) => values.get_token.as_deref(),
-            Slot::Token(TokenKind::Post) => values.post_token.as_deref(),
-            Slot::Id => values.id.as_deref(),
-            Slot::Variable(index) => self.variables.get(index).map(|(_, value)| value.as_str()),
+    fn value<'a>(&'a self, addition: Addition, values: &'a Values) -> Option<&'a str> {
+        match addition {
+            Addition::Token(TokenKind::Get) => values.get_token.as_deref(),
+            Addition::Token(TokenKind::Post) => values.post_token.as_deref(),
+            Addition::Id => values.id.as_deref(),
+            Addition::Variable(index) => self.variables.get(index).map(|(_, value)| value.as_str()),
         }
     }
 
     fn pairs<'a>(
         &'a self,
-        slots: &'a [Slot],
+        additions: &'a [Addition],
         values: &'a Values,
     ) -> impl Iterator<Item = (&'a str, &'a str)> {
-        slots
+        additions
             .iter()
-            .filter_map(|&slot| Some((self.name(slot), self.value(slot, values)?)))
+            .filter_map(|&addition| Some((self.name(addition), self.value(addition, values)?)))
     }
 
     /// `name=value` pairs that are safe in any attribute, quoted or not.
-    pub(super) fn query(&self, slots: &[Slot], values: &Values, joint: &str) -> String {
+    pub(super) fn query(&self, additions: &[Addition], values: &Values, joint: &str) -> String {
         let encode =
             |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
         let pairs = self
-            .pairs(slots, values)
+            .pairs(additions, values)
             .map(|(n, v)| format!("{}={}", encode(n), encode(v)));
         pairs.collect::<Vec<_>>().join(joint)
     }
 
-    /// One element for each slot: `{open} name="…" {attribute}="…">`.
+    /// One element for each addition: `{open} name="…" {attribute}="…">`.
     pub(super) fn elements(
         &self,
-        slots: &[Slot],
+        additions: &[Addition],
         values: &Values,
         open: &str,
         attribute: &str,
     ) -> String {
         let mut html = String::new();
-        for (name, value) in self.pairs(slots, values) {
+        for (name, value) in self.pairs(additions, values) {
             let name = Escaped(name);
             let value = Escaped(value);
             let _ = write!(html, r#"{open} name="{name}" {attribute}="{value}">"#);

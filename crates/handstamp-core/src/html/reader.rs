@@ -7,7 +7,7 @@ use url::Url;
 
 use super::{
     link,
-    plan::{Place, Plan, Slot},
+    plan::{Addition, Place, Plan},
 };
 
 /// How many bytes of a form are buffered to see whether it already has the field, or can be sent elsewhere.
@@ -16,19 +16,21 @@ const HTML: &str = "http://www.w3.org/1999/xhtml";
 
 /// A place where text goes in, as offsets into the whole input.
 pub(super) enum Mark {
-    Fields(usize, Vec<Slot>),
+    Fields(usize, Vec<Addition>),
     Meta(usize),
     /// A referrer policy that hides the page from other origins alone.
     Referrer(usize),
     /// The value of a link's attribute.
-    Query(Range<usize>, Vec<Slot>),
+    Query(Range<usize>, Vec<Addition>),
 }
 
 impl Mark {
-    pub(super) fn has(&self, slot: Slot) -> bool {
+    pub(super) fn has(&self, addition: Addition) -> bool {
         match self {
-            Self::Fields(_, slots) | Self::Query(_, slots) => slots.contains(&slot),
-            Self::Meta(_) | Self::Referrer(_) => slot == Slot::Token(crate::csrf::TokenKind::Post),
+            Self::Fields(_, additions) | Self::Query(_, additions) => additions.contains(&addition),
+            Self::Meta(_) | Self::Referrer(_) => {
+                addition == Addition::Token(crate::csrf::TokenKind::Post)
+            }
         }
     }
 
@@ -95,7 +97,7 @@ impl Reader {
     }
 
     /// Up to where the marks are final.
-    pub(super) fn settled(&self) -> usize {
+    pub(super) fn finished(&self) -> usize {
         let open = self.form.as_ref().and_then(|form| form.open);
         open.filter(|open| self.read <= open + LOOKAHEAD)
             .unwrap_or(self.read)
@@ -207,9 +209,9 @@ impl Reader {
         let at = element.source_location().bytes().end;
         let foreign = target
             .as_ref()
-            .is_none_or(|target| !self.plan.allows(Slot::Variable(0), target));
-        let slots = match target {
-            Some(target) if method != "dialog" => self.plan.slots_for(
+            .is_none_or(|target| !self.plan.allows(Addition::Variable(0), target));
+        let additions = match target {
+            Some(target) if method != "dialog" => self.plan.additions_for(
                 Place::Form {
                     post: method == "post",
                 },
@@ -218,12 +220,12 @@ impl Reader {
             _ => Vec::new(),
         };
         self.form = Some(Form {
-            open: (!slots.is_empty()).then_some(at),
+            open: (!additions.is_empty()).then_some(at),
             action,
             foreign,
         });
-        if !slots.is_empty() {
-            self.marks.push_back(Mark::Fields(at, slots));
+        if !additions.is_empty() {
+            self.marks.push_back(Mark::Fields(at, additions));
         }
         true
     }
@@ -254,17 +256,19 @@ impl Reader {
         }
         let target = action.map(|action| self.resolve_action(action));
         let plan = &self.plan;
-        let stays = |&slot: &Slot| {
-            name != Some(plan.name(slot))
+        let stays = |&addition: &Addition| {
+            name != Some(plan.name(addition))
                 && target
                     .as_ref()
-                    .is_none_or(|t| t.as_ref().is_some_and(|t| plan.allows(slot, t)))
+                    .is_none_or(|t| t.as_ref().is_some_and(|t| plan.allows(addition, t)))
         };
         let mut marks = self.marks.iter_mut().rev();
-        if let Some(Mark::Fields(_, slots)) = marks.find(|mark| matches!(mark, Mark::Fields(..))) {
-            slots.retain(stays);
+        if let Some(Mark::Fields(_, additions)) =
+            marks.find(|mark| matches!(mark, Mark::Fields(..)))
+        {
+            additions.retain(stays);
             // With nothing left to decide, the form need not be held back.
-            if let Some(form) = self.form.as_mut().filter(|_| slots.is_empty()) {
+            if let Some(form) = self.form.as_mut().filter(|_| additions.is_empty()) {
                 form.open = None;
             }
         }
@@ -298,13 +302,13 @@ impl Reader {
             tag,
             attribute: name,
         };
-        let slots = match link::plain_path_and_query(&url) {
-            Some((path, query)) => self.plan.slots_at(place, self.base_url(), path, query),
+        let additions = match link::plain_path_and_query(&url) {
+            Some((path, query)) => self.plan.additions_at(place, self.base_url(), path, query),
             None => self
                 .resolve(&url)
-                .map_or(Vec::new(), |target| self.plan.slots_for(place, &target)),
+                .map_or(Vec::new(), |target| self.plan.additions_for(place, &target)),
         };
-        if !slots.is_empty() {
+        if !additions.is_empty() {
             // Two attributes of one tag are reported in the order of the list, not of the source.
             let before = self
                 .marks
@@ -312,7 +316,7 @@ impl Reader {
                 .rposition(|mark| mark.start() <= value.bytes().start);
             self.marks.insert(
                 before.map_or(0, |index| index + 1),
-                Mark::Query(value.bytes(), slots),
+                Mark::Query(value.bytes(), additions),
             );
         }
     }

@@ -17,7 +17,7 @@ use lol_html::{
 
 use super::{
     link,
-    plan::{Plan, Slot, Values},
+    plan::{Addition, Plan, Values},
     reader::{Mark, Reader},
 };
 use crate::csrf::TokenKind;
@@ -170,34 +170,39 @@ fn splice(
 ) {
     let mut copied = 0;
     // Most links of a page get the same query.
-    let mut query_slots = Vec::new();
+    let mut query_additions = Vec::new();
     let mut query = String::new();
     for mark in marks {
         let Some(start) = mark.start().checked_sub(from) else {
             continue;
         };
         let (at, joint, text): (_, _, Cow<'_, str>) = match mark {
-            Mark::Fields(_, slots) => (
+            Mark::Fields(_, additions) => (
                 start,
                 "",
-                plan.elements(&slots, values, r#"<input type="hidden""#, "value")
+                plan.elements(&additions, values, r#"<input type="hidden""#, "value")
                     .into(),
             ),
             Mark::Meta(_) => (
                 start,
                 "",
-                plan.elements(&[Slot::Token(TokenKind::Post)], values, "<meta", "content")
-                    .into(),
+                plan.elements(
+                    &[Addition::Token(TokenKind::Post)],
+                    values,
+                    "<meta",
+                    "content",
+                )
+                .into(),
             ),
             Mark::Referrer(_) => (
                 start,
                 "",
                 r#"<meta name="referrer" content="same-origin">"#.into(),
             ),
-            Mark::Query(value, slots) => {
-                if slots != query_slots {
-                    query = plan.query(&slots, values, "&amp;");
-                    query_slots = slots;
+            Mark::Query(value, additions) => {
+                if additions != query_additions {
+                    query = plan.query(&additions, values, "&amp;");
+                    query_additions = additions;
                 }
                 match input
                     .get(start..start + value.len())
@@ -222,7 +227,7 @@ fn splice(
 
 #[derive(PartialEq)]
 enum Release {
-    Settled,
+    Finished,
     All,
 }
 
@@ -252,7 +257,7 @@ impl Rewriter {
     pub fn write(&mut self, chunk: &[u8]) -> Vec<u8> {
         self.parser.write(chunk);
         self.held.extend_from_slice(chunk);
-        self.release(Release::Settled)
+        self.release(Release::Finished)
     }
 
     /// Returns what was still held back. Anything written later passes as it is.
@@ -274,10 +279,10 @@ impl Rewriter {
 
     fn release(&mut self, what: Release) -> Vec<u8> {
         let mut reader = lock(&self.parser.reader);
-        let (len, due) = if what == Release::Settled && self.parser.html.is_some() {
-            let settled = reader.settled();
-            let due = reader.marks.partition_point(|mark| mark.start() < settled);
-            (settled.saturating_sub(self.sent).min(self.held.len()), due)
+        let (len, due) = if what == Release::Finished && self.parser.html.is_some() {
+            let finished = reader.finished();
+            let due = reader.marks.partition_point(|mark| mark.start() < finished);
+            (finished.saturating_sub(self.sent).min(self.held.len()), due)
         } else {
             (self.held.len(), reader.marks.len())
         };
@@ -286,7 +291,7 @@ impl Rewriter {
         let is_token = |mark: &Mark| {
             [TokenKind::Post, TokenKind::Get]
                 .iter()
-                .any(|&kind| mark.has(Slot::Token(kind)))
+                .any(|&kind| mark.has(Addition::Token(kind)))
         };
         self.has_sent_token |= reader.marks.iter().take(due).any(is_token);
         splice(
@@ -318,10 +323,10 @@ impl<'a> Marked<'a> {
         Self { page, plan, marks }
     }
 
-    /// The slots that the page has a place for.
-    pub fn slots(&self) -> Vec<Slot> {
-        let has = |&slot: &Slot| self.marks.iter().any(|mark| mark.has(slot));
-        self.plan.slots().iter().copied().filter(has).collect()
+    /// The additions that the page has a place for.
+    pub fn additions(&self) -> Vec<Addition> {
+        let has = |&addition: &Addition| self.marks.iter().any(|mark| mark.has(addition));
+        self.plan.additions().iter().copied().filter(has).collect()
     }
 
     /// The page with the values in their places.

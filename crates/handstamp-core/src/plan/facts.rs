@@ -30,7 +30,7 @@ pub enum Need {
     /// This record, under its lock, until the intent is done.
     Lock(Handle),
     /// The lock with this name, until the intent is done. It makes one user's logins take turns under the cap.
-    Gate(Handle),
+    UserLock(Handle),
     /// The heads on this list.
     List(Owner),
     /// The app's answer to whether a remember-me key may log this user back in.

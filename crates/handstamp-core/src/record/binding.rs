@@ -10,16 +10,16 @@ use crate::{
 
 /// The device binding of a session or a key. All records of a login share its secret.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Tie {
+pub struct Binding {
     /// Signs the proofs and the challenges.
     pub secret: Secret,
     /// How far it has got, as this record knows it.
-    pub stage: TieStage,
+    pub stage: BindingStage,
 }
 
 /// How far a binding has got.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum TieStage {
+pub enum BindingStage {
     /// The browser may register a key until this moment. The device's record says whether it has.
     Offered(Millis, ProofCookie),
     /// A proof came back at this moment, so every request needs one.
@@ -50,7 +50,7 @@ pub enum PublicKey {
 /// The key that a browser has registered. It is created once, and its key never changes.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct DeviceRecord {
-    /// The same secret as in the login's [`Tie`].
+    /// The same secret as in the login's [`Binding`].
     pub secret: Secret,
     /// The key.
     pub key: PublicKey,
@@ -64,7 +64,7 @@ pub struct DeviceRecord {
     pub expires: Millis,
 }
 
-impl Tie {
+impl Binding {
     /// Where its device's record is kept.
     pub fn device(&self) -> Handle {
         self.secret.name()
@@ -72,6 +72,6 @@ impl Tie {
 
     /// Whether the browser is known to hold the key.
     pub fn is_confirmed(&self) -> bool {
-        matches!(self.stage, TieStage::Confirmed(_))
+        matches!(self.stage, BindingStage::Confirmed(_))
     }
 }

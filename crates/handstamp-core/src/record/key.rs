@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::binding::Tie;
+use super::binding::Binding;
 use crate::{
     credential::{Handle, Secret, lifecycle::Generations},
     record::{
@@ -46,9 +46,9 @@ pub struct KeyRecord {
     /// The limits of the sessions that it starts. They are stored after the rest, in format 3.
     #[serde(skip)]
     pub limits: OwnLimits,
-    /// What ties it to a device. That is stored last, in format 4.
+    /// What bindings it to a device. That is stored last, in format 4.
     #[serde(skip)]
-    pub tie: Option<Box<Tie>>,
+    pub binding: Option<Box<Binding>>,
 }
 
 /// How a key started its session.
@@ -77,7 +77,7 @@ impl KeyRecord {
             opened: None,
             retired: None,
             overtaken: 0,
-            tie: None,
+            binding: None,
             limits: OwnLimits::default(),
         }
     }

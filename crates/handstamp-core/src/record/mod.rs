@@ -14,7 +14,7 @@ mod secret_prefix;
 mod session;
 mod v1;
 
-pub use binding::{DeviceRecord, ProofCookie, PublicKey, Tie, TieStage};
+pub use binding::{Binding, BindingStage, DeviceRecord, ProofCookie, PublicKey};
 use bytes::Bytes;
 pub use key::{KeyRecord, Started};
 pub use sealed::{Detour, Lifetime, Mark, OPEN_ENDED, Returned, Sealed};
@@ -63,19 +63,19 @@ impl Record {
                 Ok(record)
             }
             Version::Four => {
-                let (mut record, limits, tie) = format::open_as(Version::Four, bytes)?;
+                let (mut record, limits, binding) = format::open_as(Version::Four, bytes)?;
                 match &mut record {
-                    Self::Session(session) => (session.limits, session.tie) = (limits, tie),
-                    Self::Key(key) => (key.limits, key.tie) = (limits, tie),
+                    Self::Session(session) => (session.limits, session.binding) = (limits, binding),
+                    Self::Key(key) => (key.limits, key.binding) = (limits, binding),
                     Self::Device(_) => {}
                     Self::Incident(_) | Self::Pointer(_) => return Err(FormatError::Damaged),
                 }
                 Ok(record)
             }
             Version::Five => {
-                let (session, tie, sealed) = format::open_as(Version::Five, bytes)?;
+                let (session, binding, sealed) = format::open_as(Version::Five, bytes)?;
                 Ok(SessionRecord {
-                    tie,
+                    binding,
                     sealed: Some(sealed),
                     ..session
                 }
@@ -90,15 +90,15 @@ impl Record {
         if let Self::Session(session) = self
             && let Some(sealed) = &session.sealed
         {
-            return format::seal_as(Version::Five, &(session, &session.tie, sealed), 384);
+            return format::seal_as(Version::Five, &(session, &session.binding, sealed), 384);
         }
         let limits = match self {
             Self::Session(session) => session.limits,
             Self::Key(key) => key.limits,
             Self::Incident(_) | Self::Pointer(_) | Self::Device(_) => OwnLimits::default(),
         };
-        if self.tie().is_some() || self.as_device().is_some() {
-            return format::seal_as(Version::Four, &(self, limits, self.tie()), 384);
+        if self.binding().is_some() || self.as_device().is_some() {
+            return format::seal_as(Version::Four, &(self, limits, self.binding()), 384);
         }
         if limits != OwnLimits::default() {
             return format::seal_as(Version::Three, &(self, limits), 320);
@@ -130,11 +130,11 @@ impl Record {
         }
     }
 
-    /// What ties a session or a key to a device.
-    pub fn tie(&self) -> Option<&Tie> {
+    /// What bindings a session or a key to a device.
+    pub fn binding(&self) -> Option<&Binding> {
         match self {
-            Self::Session(session) => session.tie.as_deref(),
-            Self::Key(key) => key.tie.as_deref(),
+            Self::Session(session) => session.binding.as_deref(),
+            Self::Key(key) => key.binding.as_deref(),
             _ => None,
         }
     }

@@ -22,7 +22,7 @@ impl Secret {
     }
 
     /// Makes a random secret say both. It must not have signed anything yet.
-    pub fn marked(mut self, app: Option<Label>, is_browsers: bool) -> Self {
+    pub fn with_prefix(mut self, app: Option<Label>, is_browsers: bool) -> Self {
         let start = match (app, is_browsers) {
             (Some(_), true) => OF_APP_AND_BROWSER,
             (Some(_), false) => OF_APP,

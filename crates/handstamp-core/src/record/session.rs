@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::binding::Tie;
+use super::binding::Binding;
 use crate::{
     credential::{Handle, Secret, Serial, lifecycle::Generations},
     record::{
@@ -47,9 +47,9 @@ pub struct SessionRecord {
     /// Its own limits. They are stored after the rest, in format 3.
     #[serde(skip)]
     pub limits: OwnLimits,
-    /// What ties it to a device. That is stored last, in format 4.
+    /// What bindings it to a device. That is stored last, in format 4.
     #[serde(skip)]
-    pub tie: Option<Box<Tie>>,
+    pub binding: Option<Box<Binding>>,
     /// The proxy's part. That is stored last, in format 5.
     #[serde(skip)]
     pub sealed: Option<Box<super::Sealed>>,
@@ -118,7 +118,7 @@ impl SessionRecord {
             handed_out: HandedOut::Never,
             replaced: None,
             rival_from: None,
-            tie: None,
+            binding: None,
             sealed: None,
         }
     }

@@ -175,7 +175,7 @@ impl<'a> Head<'a> {
             }),
             rival_from: None,
             limits: OwnLimits::default(),
-            tie: None,
+            binding: None,
             sealed: None,
         }
     }
@@ -197,7 +197,7 @@ impl<'a> Head<'a> {
             retired: None,
             overtaken: self.renewed_before,
             limits: OwnLimits::default(),
-            tie: None,
+            binding: None,
         })
     }
 

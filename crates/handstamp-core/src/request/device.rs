@@ -1,7 +1,7 @@
 //! The facts about device binding that a request brings.
 
 use crate::{
-    binding::{BindingRules, Stamped},
+    binding::{BindingRules, SignedTime},
     credential::named_handle,
     record::ProofCookie,
     request::{Request, presented},
@@ -15,7 +15,7 @@ const MAX_PROOFS: usize = 4;
 #[derive(Default)]
 pub struct Device {
     /// Those of its proofs that have the right shape.
-    pub proofs: Vec<Stamped>,
+    pub proofs: Vec<SignedTime>,
     /// Whether the browser says that it could not reach us for a proof.
     pub had_outage: bool,
     /// Whether the request may be redirected for a proof: it is a browser's, and has not been redirected yet.
@@ -27,9 +27,12 @@ pub struct Device {
 }
 
 /// A request's proofs.
-pub fn proofs(rules: &BindingRules, request: &Request) -> Vec<Stamped> {
+pub fn proofs(rules: &BindingRules, request: &Request) -> Vec<SignedTime> {
     let texts = request.cookies(rules.cookie.name());
-    texts.filter_map(Stamped::parse).take(MAX_PROOFS).collect()
+    texts
+        .filter_map(SignedTime::parse)
+        .take(MAX_PROOFS)
+        .collect()
 }
 
 /// The proof cookie that a binding would use, if there can be one.

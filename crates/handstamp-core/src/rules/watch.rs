@@ -3,7 +3,7 @@
 //! An obsolete credential is sent the current one, so enforcing later finds no active browser left behind.
 
 use super::{
-    app_id::{owner, part::Part},
+    app_id::{owner, payload::Payload},
     binding,
     credentials::{arrival, verdict::Verdict},
     logins,
@@ -12,7 +12,7 @@ use super::{
 use crate::{
     credential::{Handle, Id, Serial, lifecycle::Stage},
     plan::{Activity, Facts, Held, Intent, Need, Notice, Outgoing, Plan, Source, Step},
-    record::{Record, SessionRecord, Tie, login::LoginId},
+    record::{Binding, Record, SessionRecord, login::LoginId},
     report::cause::Cause,
     time::Moment,
 };
@@ -94,10 +94,10 @@ fn outlives_regeneration(
 ) -> Result<bool, Need> {
     let is_kept =
         session.over(facts.at()).is_none() && session.replaced.is_some_and(|left| !left.by_login);
-    let part = facts
+    let payload = facts
         .entry(handle)?
-        .and_then(|entry| Part::in_bytes(&entry.data));
-    let Some(part) = part.filter(|_| is_kept && facts.settings.app.is_some()) else {
+        .and_then(|entry| Payload::in_bytes(&entry.data));
+    let Some(payload) = payload.filter(|_| is_kept && facts.settings.app.is_some()) else {
         return Ok(false);
     };
     let goes_on = match session.user() {
@@ -106,17 +106,20 @@ fn outlives_regeneration(
             .any(|next| next.is_live(facts.at()) && next.user() == Some(user)),
         None => true,
     };
-    Ok(goes_on && owner::target(owner::pointer(&part.id), facts)? == Some(handle))
+    Ok(goes_on && owner::target(owner::pointer(&payload.id), facts)? == Some(handle))
 }
 
 /// A key that works, in place of an obsolete one.
-pub(super) struct StandIn {
+pub(super) struct CurrentKey {
     pub(super) key: Id,
     /// What sends it to the browser. One that is about to be superseded is sent its successor in the usual way.
     pub(super) steps: Vec<Step>,
 }
 
-pub(super) fn stand_in(dead: &[(&Id, Verdict)], facts: &Facts) -> Result<Option<StandIn>, Need> {
+pub(super) fn current_key(
+    dead: &[(&Id, Verdict)],
+    facts: &Facts,
+) -> Result<Option<CurrentKey>, Need> {
     Ok(obsolete(dead, facts)?
         .into_iter()
         .find_map(|(key, record, cause)| {
@@ -130,7 +133,7 @@ pub(super) fn stand_in(dead: &[(&Id, Verdict)], facts: &Facts) -> Result<Option<
                     generation: line.current.checked_sub(1)?,
                     nonce: line.previous,
                 };
-                return Some(StandIn {
+                return Some(CurrentKey {
                     key: key.with_serial(&record.secret, previous),
                     steps,
                 });
@@ -142,14 +145,18 @@ pub(super) fn stand_in(dead: &[(&Id, Verdict)], facts: &Facts) -> Result<Option<
                 ends,
                 source: Source::Early,
             }));
-            Some(StandIn { key, steps })
+            Some(CurrentKey { key, steps })
         }))
 }
 
 /// Notes a missing proof. A request that would only be sent to fetch one has come to no harm.
-pub(super) fn missing_proof(tie: Option<&Tie>, facts: &Facts) -> Result<Option<Step>, Need> {
-    let lack = binding::lack_if_enforced(tie.filter(|_| facts.settings.is_watching), facts)?;
-    Ok((lack == Some(binding::Lack::Proof)).then(|| note(Cause::ProofMissing)))
+pub(super) fn missing_proof(
+    binding: Option<&Binding>,
+    facts: &Facts,
+) -> Result<Option<Step>, Need> {
+    let missing_proof =
+        binding::missing_proof_if_enforced(binding.filter(|_| facts.settings.is_watching), facts)?;
+    Ok((missing_proof == Some(binding::MissingProof::Proof)).then(|| note(Cause::ProofMissing)))
 }
 
 /// Notes a time limit that would have ended the session between these two uses.

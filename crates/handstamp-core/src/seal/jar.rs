@@ -28,7 +28,7 @@ pub struct Jar {
     /// When the ID's cookie ends.
     pub id_ends: Option<Millis>,
     /// The sessions that its seals are for.
-    pub claims: Vec<Claim>,
+    pub shown_seals: Vec<ShownSeals>,
     /// Whether a seal names a key that these keys lack.
     pub has_unknown_key: bool,
     /// Whether the app is to get anything but the one header that came.
@@ -42,7 +42,7 @@ enum Cookie {
 
 /// What all of a request's seals for one session say.
 #[derive(Clone)]
-pub struct Claim {
+pub struct ShownSeals {
     /// The session's locator.
     pub locator: Locator,
     /// Its handle.
@@ -112,15 +112,15 @@ impl Jar {
     fn add(&mut self, mut seal: Seal) {
         let (locator, lifetime, first) =
             (seal.locator, seal.attributes.lifetime(), seal.first.take());
-        if let Some(claim) = self
-            .claims
+        if let Some(seals) = self
+            .shown_seals
             .iter_mut()
-            .find(|claim| claim.locator == locator)
+            .find(|seals| seals.locator == locator)
         {
-            claim.lifetime = claim.lifetime.and(lifetime);
-            claim.first = claim.first.take().or(first);
-        } else if self.claims.len() < MAX_SESSIONS {
-            self.claims.push(Claim {
+            seals.lifetime = seals.lifetime.and(lifetime);
+            seals.first = seals.first.take().or(first);
+        } else if self.shown_seals.len() < MAX_SESSIONS {
+            self.shown_seals.push(ShownSeals {
                 locator,
                 handle: Handle::of(locator),
                 lifetime,

@@ -24,7 +24,7 @@ pub mod sign;
 
 pub use birth::{Birth, First};
 pub use envelope::Seal;
-pub use jar::{Claim, Jar};
+pub use jar::{Jar, ShownSeals};
 pub use keys::{Key, Keys};
 pub use line::{Attributes, Line};
 pub(crate) use line::{date, split_pair};

@@ -29,20 +29,22 @@ extern "C" fn handstamp_token(kind: i64) -> Orders {
 unsafe extern "C" fn handstamp_login(user: Slice, remember: bool) -> Orders {
     // SAFETY: by this module's contract.
     let user = unsafe { user.get() }.unwrap_or_default();
-    let wish = if remember {
+    let choice = if remember {
         Remember::Yes
     } else {
         Remember::AsIs
     };
     run(Stage::Asking, async |request| {
-        request.login(user, wish).await
+        request.login(user, choice).await
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_remember(on: bool) -> Orders {
-    let wish = if on { Remember::Yes } else { Remember::No };
-    run(Stage::Asking, async |request| request.remember(wish).await)
+    let choice = if on { Remember::Yes } else { Remember::No };
+    run(Stage::Asking, async |request| {
+        request.remember(choice).await
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -11,7 +11,7 @@ use handstamp::{
 use super::{
     host::{Php, Session},
     incoming::{self, Incoming},
-    state::{Request, Slot},
+    state::{NamedSession, Request},
 };
 use crate::{
     facts,
@@ -73,28 +73,28 @@ impl Request {
             (self.incoming.iter()).any(|incoming| incoming.cookie(setup.cookie()).is_some())
         };
         // One session under two cookies would be renewed in one of them, and the other taken for stolen.
-        let is_same = |slot: &Slot| {
-            let own = slot.setup();
+        let is_same = |named: &NamedSession| {
+            let own = named.setup();
             (&own.name, &own.place.url) == (&setup.name, &setup.place.url)
                 && (own.cookie() == setup.cookie() || !(came(own) || came(&setup)))
         };
         self.current = self
-            .slots
+            .sessions
             .iter()
             .position(is_same)
-            .unwrap_or(self.slots.len());
-        let checked = self.slot().map(|slot| slot.checked.clone());
+            .unwrap_or(self.sessions.len());
+        let checked = self.named().map(|named| named.checked.clone());
         let is_checked = (checked.as_ref()).is_some_and(|(_, under)| under.csrf == setup.csrf);
         // A session that is open keeps its own settings, and these only check.
         let keeps_own = self
-            .slot()
-            .is_some_and(|slot| slot.is_open() || Rc::ptr_eq(slot.setup(), &setup));
+            .named()
+            .is_some_and(|named| named.is_open() || Rc::ptr_eq(named.setup(), &setup));
         if is_checked && keeps_own {
             return Ok(());
         }
         let arrival = self.arrive(&setup);
-        if let Some(slot) = self.slot().filter(|_| !keeps_own) {
-            arrival.go_on_from(slot.session.exchange());
+        if let Some(named) = self.named().filter(|_| !keeps_own) {
+            arrival.go_on_from(named.session.exchange());
         }
         if facts::is_web() && (keeps_own || !self.output.is_held()) {
             // A remember-me key must not be spent on a reply that cannot carry its successor.
@@ -124,8 +124,8 @@ impl Request {
             self.effects.raise(setup.csrf_level, message);
         }
         let host = Php(setup.clone());
-        let Some(slot) = self.slot() else {
-            self.slots.push(Slot {
+        let Some(named) = self.named() else {
+            self.sessions.push(NamedSession {
                 session: Session::new(host, admitted),
                 checked: (status, setup),
                 has_regenerated: false,
@@ -133,10 +133,10 @@ impl Request {
             return Ok(());
         };
         if !keeps_own {
-            slot.session.go_on_under(host, admitted);
+            named.session.go_on_under(host, admitted);
         }
         if !is_checked {
-            slot.checked = (status, setup);
+            named.checked = (status, setup);
         }
         Ok(())
     }
@@ -151,8 +151,8 @@ impl Request {
         let mut form = incoming::form(&arrival, setup);
         // The page has one field for all of its sessions, which is named as the first one says.
         if arrival.fields()[0].is_some() && form.token.is_none() {
-            let mut earlier =
-                (self.slots[..self.current].iter()).map(|slot| slot.setup().manager.settings());
+            let mut earlier = (self.sessions[..self.current].iter())
+                .map(|named| named.setup().manager.settings());
             form.token =
                 earlier.find_map(|settings| incoming::form_field(&settings.csrf.name, settings));
         }
@@ -161,9 +161,9 @@ impl Request {
             Err(refused) => refused,
         };
         exit.count_failure(&error);
-        match self.slot() {
+        match self.named() {
             None => self.refused = Some(exit),
-            Some(slot) if !keeps_own => exit.give_back(slot.session.exchange()),
+            Some(named) if !keeps_own => exit.give_back(named.session.exchange()),
             Some(_) => {}
         }
         Err(error.into())

@@ -10,7 +10,7 @@ use crate::facts::{self, Removal};
 /// has taken back PHP's.
 pub(super) fn reconcile(session: &Session, incoming: &Incoming, headers: &mut HeaderMap) {
     let (name, state, exchange) = (&session.host().0.name, session.state(), session.exchange());
-    let own = &state.part.id;
+    let own = &state.payload.id;
     let is_held = || own.is_empty() || incoming.cookie(name).as_ref() == Some(own);
     let mut sets_php_cookie = false;
     let mut mend = |line: &HeaderValue| {

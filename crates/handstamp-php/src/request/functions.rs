@@ -91,7 +91,7 @@ const NOT_OPEN: Failure = Failure::Misuse(
 impl Request {
     /// The session that was started last, or else the one that a start would open.
     async fn any_session(&mut self) -> Result<&mut host::Session, Failure> {
-        if self.slot().is_none() {
+        if self.named().is_none() {
             let protocol = facts::protocol().map_err(|_| NOT_OURS)?;
             self.save_path = None;
             self.admit(protocol).await?;
@@ -121,7 +121,7 @@ impl Request {
 
     /// Answers INVALID if any session's check failed, or else VALID if any passed, or else DISABLED.
     pub(crate) fn csrf_status(&mut self) {
-        let statuses = self.slots.iter().map(|slot| &slot.checked);
+        let statuses = self.sessions.iter().map(|named| &named.checked);
         let constants = statuses.map(|(status, _)| match status {
             CsrfStatus::Disabled => DISABLED,
             CsrfStatus::Valid => VALID,
@@ -156,11 +156,11 @@ impl Request {
             session.checkpoint().await?;
         }
         let mut joined = None;
-        for (index, slot) in self.slots.iter_mut().enumerate() {
-            if index == self.current || slot.setup().manager.settings().csrf.protects(kind) {
+        for (index, named) in self.sessions.iter_mut().enumerate() {
+            if index == self.current || named.setup().manager.settings().csrf.protects(kind) {
                 joined = token::join(
                     joined,
-                    Some(slot.session.session().await?.csrf_token(kind)?),
+                    Some(named.session.session().await?.csrf_token(kind)?),
                 );
             }
         }
@@ -190,9 +190,9 @@ impl Request {
         Ok(())
     }
 
-    /// Only notes the wish, since with `handstamp.user_key` the user is not known until the session is written.
-    pub(crate) async fn remember(&mut self, wish: Remember) -> Done {
-        Ok(self.session_for_cookie().await?.remember(wish)?)
+    /// Only notes the choice, since with `handstamp.user_key` the user is not known until the session is written.
+    pub(crate) async fn remember(&mut self, choice: Remember) -> Done {
+        Ok(self.session_for_cookie().await?.remember(choice)?)
     }
 
     pub(crate) async fn logout(&mut self) -> Done {
@@ -224,7 +224,7 @@ impl Request {
 
     pub(crate) async fn info(&mut self) -> Done {
         let protocol = facts::protocol();
-        let session = if protocol.is_ok() || self.slot().is_some() {
+        let session = if protocol.is_ok() || self.named().is_some() {
             Some(self.visitor().await?)
         } else {
             None

@@ -13,7 +13,7 @@ use handstamp::{
 use handstamp_core::{
     credential::named_handle,
     rules::app_id::{
-        part::{CookieLife, Source},
+        payload::{CookieLife, Source},
         state::Options,
     },
 };

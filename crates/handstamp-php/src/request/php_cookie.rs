@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use cookie::Cookie;
-use handstamp_core::{rules::app_id::part::CookieLife, time::millis};
+use handstamp_core::{rules::app_id::payload::CookieLife, time::millis};
 
 use crate::facts;
 

@@ -19,7 +19,7 @@ use super::{
     compression::Codec,
     cookies, headers,
     output::Output,
-    state::{Request, Slot, Stage},
+    state::{NamedSession, Request, Stage},
 };
 use crate::{effects::Effect, facts, settings};
 use http::StatusCode;
@@ -111,7 +111,7 @@ impl Request {
 
     /// PHP is about to send its first output. With nothing to wait for, it may.
     pub(crate) async fn headers_are_due(&mut self) {
-        if !self.output.is_held() || self.slots.iter().any(Slot::is_open) {
+        if !self.output.is_held() || self.sessions.iter().any(NamedSession::is_open) {
             return;
         }
         let headers = headers::of_script();
@@ -124,17 +124,17 @@ impl Request {
     /// Closes what is still open, and sends what is held.
     pub(crate) async fn end(&mut self) {
         self.upload = None;
-        for index in 0..self.slots.len() {
+        for index in 0..self.sessions.len() {
             if self.is_refused() {
-                rarely(|| self.slots[index].session.give_up()).await;
-            } else if let Err(error) = self.slots[index].session.close().await {
+                rarely(|| self.sessions[index].session.give_up()).await;
+            } else if let Err(error) = self.sessions[index].session.close().await {
                 self.fail(error.into(), Stage::Replying);
             }
         }
         self.release(Release::Exit).await;
         // A lock that a failure left behind is freed by a task, which needs the runtime driven.
         if self.is_refused() {
-            self.slots.clear();
+            self.sessions.clear();
             rarely(|| tokio::time::sleep(Duration::from_millis(1))).await;
         }
     }
@@ -166,7 +166,7 @@ impl Request {
 
     async fn send_headers(&mut self, script: HeaderMap, why: Release) {
         let mut headers = script.clone();
-        let sessions = self.slots.iter().map(|slot| slot.session.exchange());
+        let sessions = self.sessions.iter().map(|named| named.session.exchange());
         let exit = Exit::of_all(sessions, self.refused.take());
         let has_sessions = exit.has_sessions();
         let mut body = Vec::new();
@@ -203,26 +203,26 @@ impl Request {
             headers = head.headers;
             body = text.into();
             for line in self
-                .slots
+                .sessions
                 .iter()
-                .flat_map(|slot| cookies::of_stored(&slot.session, &script))
+                .flat_map(|named| cookies::of_stored(&named.session, &script))
             {
                 headers.append(header::SET_COOKIE, line.clone());
             }
             self.effects.status(head.status);
         }
         if let Some(incoming) = &self.incoming {
-            (self.slots.iter())
-                .for_each(|slot| cookies::reconcile(&slot.session, incoming, &mut headers));
+            (self.sessions.iter())
+                .for_each(|named| cookies::reconcile(&named.session, incoming, &mut headers));
         }
         // PHP's cache limiter has set the rest.
         if has_sessions && headers.contains_key(header::CACHE_CONTROL) {
             cache::apply(&mut headers, Cache::NoCache, cache::BY_COOKIE);
         }
         for session in self
-            .slots
+            .sessions
             .iter()
-            .map(|slot| slot.session.exchange())
+            .map(|named| named.session.exchange())
             .filter(|session| session.settings().binding.is_some())
         {
             session.suggest_binding_path(binding::default_path());
@@ -240,29 +240,30 @@ impl Request {
         printed: Printed,
         why: Release,
     ) -> Prepared {
-        for slot in &mut self.slots {
+        for named in &mut self.sessions {
             // Once the headers have left, PHP starts a session only if it sends no cookies.
             let may_log_in = why != Release::Exit
-                && (slot.is_open() || !facts::status().uses_cookies)
+                && (named.is_open() || !facts::status().uses_cookies)
                 && !settings::current("handstamp.user_key").is_empty()
                 && !cache::is_public(headers, Cache::Off);
-            if let Err(error) = slot.session.before_reply(may_log_in).await {
+            if let Err(error) = named.session.before_reply(may_log_in).await {
                 return Err((exit, error));
             }
         }
         let status = headers::status(headers);
         if status.is_redirection() {
-            let has_tokens = |slot: &&Slot| {
-                slot.setup()
+            let has_tokens = |named: &&NamedSession| {
+                named
+                    .setup()
                     .manager
                     .settings()
                     .csrf
                     .protects(TokenKind::Get)
             };
-            for slot in self.slots.iter().filter(has_tokens) {
-                slot.session.exchange().note_choices(Choices {
+            for named in self.sessions.iter().filter(has_tokens) {
+                named.session.exchange().note_choices(Choices {
                     form: Vec::new(),
-                    stored: slot.session.state().first_read.iter().cloned().collect(),
+                    stored: named.session.state().first_read.iter().cloned().collect(),
                 });
             }
         }

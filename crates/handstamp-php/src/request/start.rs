@@ -13,7 +13,7 @@ use handstamp_core::rules::app_id::{
 use super::{
     causes::{Maker, Opening},
     incoming::came_as_parameter,
-    state::{Request, Slot},
+    state::{NamedSession, Request},
     upload::Upload,
 };
 use crate::{
@@ -43,11 +43,12 @@ impl Request {
         (id, key): (&str, &str),
         opening: Opening,
     ) -> Done {
-        let (before, rest) = self.slots.split_at_mut(self.current);
-        let (Some((slot, after)), Some(incoming)) = (rest.split_first_mut(), &self.incoming) else {
+        let (before, rest) = self.sessions.split_at_mut(self.current);
+        let (Some((named, after)), Some(incoming)) = (rest.split_first_mut(), &self.incoming)
+        else {
             return Ok(());
         };
-        let setup = slot.setup().clone();
+        let setup = named.setup().clone();
         let referer = || {
             Some(String::from_utf8_lossy(
                 incoming.parts.headers.get("referer")?.as_bytes(),
@@ -68,9 +69,10 @@ impl Request {
                 && referer()
                     .is_some_and(|from| !from.is_empty() && !from.contains(&setup.referer_check)),
         };
-        let travels_in_urls = slot.session.exchange().has_id_in_urls();
-        let has_id = |other: &Slot| {
-            other.session.state().part.id == id || incoming.came_as_cookie(&other.setup().name, id)
+        let travels_in_urls = named.session.exchange().has_id_in_urls();
+        let has_id = |other: &NamedSession| {
+            other.session.state().payload.id == id
+                || incoming.came_as_cookie(&other.setup().name, id)
         };
         let plain = || {
             setup
@@ -88,7 +90,7 @@ impl Request {
             has_plain_session: plain().is_some_and(|(_, name)| incoming.cookie(name).is_some()),
             is_confirmed: opening.is_wrapped,
         };
-        Ok(slot.session.start(protocol, asked, clues).await?)
+        Ok(named.session.start(protocol, asked, clues).await?)
     }
 
     /// Answers our handler's read. `key` is what a subclass of `SessionHandler` has made of the ID.
@@ -99,7 +101,7 @@ impl Request {
         }
         if !status.is_web {
             // A script may run for days, so each of its starts is a visit of its own.
-            self.slots.retain(Slot::is_open);
+            self.sessions.retain(NamedSession::is_open);
         }
         self.admit(Protocol::Handler).await?;
         self.start(Protocol::Handler, (id, key), opening).await?;
@@ -108,7 +110,7 @@ impl Request {
             rarely(|| self.start(Protocol::Handler, (id, key), opening)).await?;
         }
         self.made.retain(|(made, _)| made != id);
-        let Some(Slot { session, .. }) = self.slots.get(self.current) else {
+        let Some(NamedSession { session, .. }) = self.sessions.get(self.current) else {
             return Ok(());
         };
         let opened = &session.state().opened;
@@ -134,48 +136,48 @@ impl Request {
     /// A cookie that a script's own store does not know may be another app's of the same session name.
     /// It is left alone, and this store gets a cookie of its own. Says whether that has just happened.
     async fn set_store_apart(&mut self) -> bool {
-        let is_due = |slot: &&mut Slot| {
-            slot.setup().cookie_apart.is_some() && slot.session.exchange().has_unknown_id()
+        let is_due = |named: &&mut NamedSession| {
+            named.setup().cookie_apart.is_some() && named.session.exchange().has_unknown_id()
         };
-        let Some(slot) = self.slot().filter(is_due) else {
+        let Some(named) = self.named().filter(is_due) else {
             return false;
         };
-        rarely(|| slot.session.give_up()).await;
-        let label = slot.setup().place.label.clone();
+        rarely(|| named.session.give_up()).await;
+        let label = named.setup().place.label.clone();
         self.stores_apart.push(label);
-        self.slots.remove(self.current);
+        self.sessions.remove(self.current);
         true
     }
 
     async fn read_for_upload(&mut self) -> Done {
         // `request_parse_body()` can run while the script holds the lock.
         if self.upload.is_none()
-            && !self.slots.iter().any(Slot::is_open)
+            && !self.sessions.iter().any(NamedSession::is_open)
             && let Some(admitted) = self.admit_upload(Protocol::Handler).await?
         {
             self.upload = Upload::open(admitted).await?;
         }
         if let Some(upload) = &self.upload {
-            (self.effects).text(Effect::ReturnBytes, &upload.part.data[..]);
+            (self.effects).text(Effect::ReturnBytes, &upload.payload.data[..]);
         }
         Ok(())
     }
 
     /// Gives `SID` the ID that opens the session, where IDs travel in URLs.
     pub(super) async fn announce_url_id(&mut self) -> Done {
-        let has_url_ids = |slot: &&mut Slot| {
-            slot.setup().manager.settings().carriers.urls.is_some()
+        let has_url_ids = |named: &&mut NamedSession| {
+            named.setup().manager.settings().carriers.urls.is_some()
                 && facts::is_web()
-                && !slot.session.state().is_guarded()
+                && !named.session.state().is_guarded()
         };
-        let Some(slot) = self.slot().filter(has_url_ids) else {
+        let Some(named) = self.named().filter(has_url_ids) else {
             return Ok(());
         };
         let mut pair = String::new();
-        if slot.session.exchange().has_id_in_urls() {
-            rarely(|| slot.session.checkpoint()).await?;
-            let id = slot.session.exchange().current_id();
-            pair.extend(id.map(|id| format!("{}={id}", slot.setup().name)));
+        if named.session.exchange().has_id_in_urls() {
+            rarely(|| named.session.checkpoint()).await?;
+            let id = named.session.exchange().current_id();
+            pair.extend(id.map(|id| format!("{}={id}", named.setup().name)));
         }
         self.effects.text(Effect::SetUrlId, pair);
         Ok(())
@@ -183,24 +185,24 @@ impl Request {
 
     /// Answers true if the app's handler may use this ID, false if PHP must make a new one, or else the ID to use.
     pub(crate) async fn guard_open(&mut self, id: &str, opening: Opening) -> Done {
-        let is_same = |slot: &Slot| {
-            slot.session.state().is_guarded()
-                && slot.setup().name == settings::current("session.name")
+        let is_same = |named: &NamedSession| {
+            named.session.state().is_guarded()
+                && named.setup().name == settings::current("session.name")
         };
         // A script that opens its session again without cookies has not changed how its ID travels.
         let has_changed = |_: &usize| {
             !facts::status().uses_cookies || !is_on(&settings::current("session.use_only_cookies"))
         };
-        match self.slots.iter().rposition(is_same).filter(has_changed) {
+        match self.sessions.iter().rposition(is_same).filter(has_changed) {
             Some(index) => self.current = index,
             None => self.admit(Protocol::Guard).await?,
         }
         self.start(Protocol::Guard, (id, id), opening).await?;
         self.made.retain(|(made, _)| made != id);
         match self
-            .slots
+            .sessions
             .get(self.current)
-            .map(|slot| &slot.session.state().opened.id[..])
+            .map(|named| &named.session.state().opened.id[..])
         {
             None => {}
             Some("") => self.effects.result(false),
@@ -210,7 +212,7 @@ impl Request {
         Ok(())
     }
 
-    /// Answers whether the app's handler may use this ID, although the guard stands aside.
+    /// Answers whether the app's handler may use this ID, although the guard is bypassed.
     pub(crate) async fn guard_pass(&mut self, id: &str) -> Done {
         let checked = async {
             let setup = self.setup(Protocol::Guard).await?;
@@ -229,7 +231,8 @@ impl Request {
     pub(crate) async fn guard_upload(&mut self, id: &str) -> Done {
         let is_own = match self.admit_upload(Protocol::Guard).await? {
             Some(admitted) => {
-                (admitted.visit().session().await?.part()?).is_some_and(|part| part.id == id)
+                (admitted.visit().session().await?.payload()?)
+                    .is_some_and(|payload| payload.id == id)
                     && admitted.has_live_session()
             }
             None => false,
@@ -239,8 +242,8 @@ impl Request {
     }
 
     pub(crate) fn guard_new_id(&mut self) -> Done {
-        if let Some(slot) = self.slot() {
-            let id = slot.setup().new_php_id()?;
+        if let Some(named) = self.named() {
+            let id = named.setup().new_php_id()?;
             self.effects.text(Effect::ReturnBytes, id);
         }
         Ok(())
@@ -258,7 +261,7 @@ impl Request {
     /// Answers true if the app may see what was read, and false if PHP must start again. If it answers with
     /// an ID, the app's handler must delete that ID's data before PHP starts again.
     pub(crate) async fn started(&mut self, user: Option<Found<'_>>) -> Done {
-        let Some(Slot { session, .. }) = self.slots.get_mut(self.current) else {
+        let Some(NamedSession { session, .. }) = self.sessions.get_mut(self.current) else {
             return Ok(());
         };
         match session.accept(user.as_ref()).await? {

@@ -39,14 +39,14 @@ enum Standing {
 }
 
 /// One named session of a request.
-pub(super) struct Slot {
+pub(super) struct NamedSession {
     pub(super) session: Session,
     /// What the CSRF check made of the request, and under which settings.
     pub(super) checked: (CsrfStatus, Rc<Setup>),
     pub(super) has_regenerated: bool,
 }
 
-impl Slot {
+impl NamedSession {
     pub(super) fn setup(&self) -> &Rc<Setup> {
         &self.session.host().0
     }
@@ -68,7 +68,7 @@ pub(crate) struct Request {
     /// What PHP last passed to `open`.
     pub(crate) save_path: Option<String>,
     /// One for each session name and store.
-    pub(super) slots: Vec<Slot>,
+    pub(super) sessions: Vec<NamedSession>,
     pub(super) current: usize,
     /// What is left of a session whose check has refused the request.
     pub(super) refused: Option<Exit>,
@@ -79,12 +79,12 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    pub(super) fn slot(&mut self) -> Option<&mut Slot> {
-        self.slots.get_mut(self.current)
+    pub(super) fn named(&mut self) -> Option<&mut NamedSession> {
+        self.sessions.get_mut(self.current)
     }
 
     pub(super) fn session(&mut self) -> Option<&mut Session> {
-        Some(&mut self.slot()?.session)
+        Some(&mut self.named()?.session)
     }
 
     pub(crate) fn worker(&mut self) -> Result<Rc<Worker>, Failure> {
@@ -115,7 +115,7 @@ impl Request {
         }
         std::mem::forget((
             self.worker.take(),
-            std::mem::take(&mut self.slots),
+            std::mem::take(&mut self.sessions),
             self.upload.take(),
             self.refused.take(),
         ));
@@ -165,8 +165,8 @@ impl Request {
                 return self.effects.text(Effect::ThrowValueError, message);
             }
             Failure::Session(error) => {
-                if let Some(slot) = self.slots.get(self.current) {
-                    slot.session.exchange().count_failure(&error);
+                if let Some(named) = self.sessions.get(self.current) {
+                    named.session.exchange().count_failure(&error);
                 }
                 (error.to_string(), error.reply_to(request))
             }
@@ -213,7 +213,7 @@ impl Request {
         match stage {
             Stage::Asking => self.effects.text(Effect::ThrowError, message),
             Stage::Starting => {
-                self.slots.clear();
+                self.sessions.clear();
                 self.effects.add(Effect::FailStart);
                 self.effects.raise(E_WARNING, message);
             }

@@ -29,12 +29,12 @@ impl Request {
                 self.effects.result(is_kept);
             }
         }
-        if let Some(slot) = self
-            .slots
+        if let Some(named) = self
+            .sessions
             .get(self.current)
-            .filter(|slot| !slot.setup().user_key.borrow().has_had_user)
+            .filter(|named| !named.setup().user_key.borrow().has_had_user)
         {
-            rarely(|| user_key::learn(slot, data, user.as_ref())).await;
+            rarely(|| user_key::learn(named, data, user.as_ref())).await;
         }
         Ok(())
     }
@@ -75,7 +75,7 @@ impl Request {
     }
 
     pub(crate) async fn collect(&mut self, collection: Collection) -> Done {
-        let Some(manager) = self.slot().map(|slot| slot.setup().manager.clone()) else {
+        let Some(manager) = self.named().map(|named| named.setup().manager.clone()) else {
             return Ok(());
         };
         let mut removed = 0;
@@ -103,9 +103,9 @@ impl Request {
     /// After `session_regenerate_id()`, which has given PHP this ID.
     pub(crate) async fn regenerated(&mut self, id: String, old: OldSession) -> Done {
         self.made.retain(|(made, _)| *made != id);
-        self.slot()
+        self.named()
             .into_iter()
-            .for_each(|slot| slot.has_regenerated = true);
+            .for_each(|named| named.has_regenerated = true);
         if let Some(session) = self.session().filter(|session| session.state().is_open) {
             session.regenerated(id, old == OldSession::Delete)?;
         }

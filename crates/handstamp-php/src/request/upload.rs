@@ -8,7 +8,7 @@ use handstamp::{
     SessionMut,
     door::{Admitted, Hosted, HostedMut},
 };
-use handstamp_core::rules::app_id::part::Part;
+use handstamp_core::rules::app_id::payload::Payload;
 
 use handstamp_core::rules::app_id::state::Protocol;
 
@@ -17,7 +17,7 @@ use crate::failure::{Done, Failure};
 
 pub(super) struct Upload {
     session: SessionMut,
-    pub(super) part: Part,
+    pub(super) payload: Payload,
 }
 
 impl Request {
@@ -39,19 +39,19 @@ impl Upload {
     /// Locks the visitor's session, if there is one.
     pub(super) async fn open(exchange: Admitted) -> Result<Option<Self>, Failure> {
         let session = exchange.visit().session_mut().await?;
-        let Some(part) = session.part()?.filter(|_| exchange.has_live_session()) else {
+        let Some(payload) = session.payload()?.filter(|_| exchange.has_live_session()) else {
             session.discard().await;
             return Ok(None);
         };
-        Ok(Some(Self { session, part }))
+        Ok(Some(Self { session, payload }))
     }
 
     pub(super) fn write(&mut self, data: &[u8]) {
-        self.part.data = Bytes::copy_from_slice(data);
+        self.payload.data = Bytes::copy_from_slice(data);
     }
 
     pub(super) async fn close(mut self) -> Done {
-        self.session.set_part(&self.part);
+        self.session.set_payload(&self.payload);
         Ok(self.session.commit().await.map(drop)?)
     }
 }

@@ -3,10 +3,10 @@
 use handstamp_core::{
     php::key_paths,
     report::counts::Sample,
-    rules::app_id::{part, user::Found},
+    rules::app_id::{payload, user::Found},
 };
 
-use super::state::Slot;
+use super::state::NamedSession;
 use crate::facts;
 
 /// A worker tells each path once, and only this many.
@@ -14,8 +14,8 @@ const MAX_TOLD: usize = 64;
 const MAX_AT_ONCE: usize = 6;
 
 /// Looks at data that is written, until this worker has seen a user.
-pub(super) async fn learn(slot: &Slot, data: &[u8], found: Option<&Found<'_>>) {
-    let (setup, state) = (slot.setup(), slot.session.state());
+pub(super) async fn learn(named: &NamedSession, data: &[u8], found: Option<&Found<'_>>) {
+    let (setup, state) = (named.setup(), named.session.state());
     let (manager, settings) = (&setup.manager, setup.manager.settings());
     let key = &settings.user_key;
     if found.map_or(state.user().is_some(), |found| {
@@ -25,14 +25,14 @@ pub(super) async fn learn(slot: &Slot, data: &[u8], found: Option<&Found<'_>>) {
         return manager.count(|counts| counts.has_had_user = true);
     }
     let before = state.first_read.as_deref().unwrap_or_default();
-    let has_new_id = slot.has_regenerated || part::is_empty(before);
+    let has_new_id = named.has_regenerated || payload::is_empty(before);
     let is_wanted = (settings.is_watching || !key.is_empty()) && facts::is_web();
     if !has_new_id || !is_wanted || setup.user_key.borrow().paths.len() >= MAX_TOLD {
         return;
     }
     let mut paths = key_paths::appeared(before, data);
     let start = |path: &str| path.split('.').next().map(String::from);
-    let is_like_login = slot.has_regenerated || paths.iter().any(|path| start(path) == start(key));
+    let is_like_login = named.has_regenerated || paths.iter().any(|path| start(path) == start(key));
     paths.truncate(MAX_AT_ONCE);
     paths.retain(|path| !setup.user_key.borrow().paths.contains(path));
     if paths.is_empty() || !(is_like_login || settings.is_watching) {

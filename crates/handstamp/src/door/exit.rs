@@ -109,7 +109,7 @@ impl Exit {
     pub(super) async fn refuse(self, is_store_down: bool) -> Saved {
         for visit in self.visits().iter().filter(|_| !is_store_down) {
             // The refusal is sent whatever comes of this.
-            let _ = visit.settle_cookies().await;
+            let _ = visit.decide_cookies().await;
         }
         Saved(self)
     }

@@ -4,7 +4,7 @@ use handstamp_core::{
     plan::{Cookies, Outgoing, Replace},
     request::Request,
     rules::{
-        app_id::part::Part,
+        app_id::payload::Payload,
         credentials::reply,
         csrf::{self, redirect::Choices},
     },
@@ -23,30 +23,30 @@ use crate::{
 /// A session as its host reads it.
 pub trait Hosted {
     /// What it stores for an app that names it.
-    fn part(&self) -> Result<Option<Part>, Error>;
+    fn payload(&self) -> Result<Option<Payload>, Error>;
 }
 
 impl Hosted for Session {
-    fn part(&self) -> Result<Option<Part>, Error> {
+    fn payload(&self) -> Result<Option<Payload>, Error> {
         let Some(handle) = self.presence.handle() else {
             return Ok(None);
         };
-        Part::of(&self.data).map_err(Error::unreadable(handle))
+        Payload::of(&self.data).map_err(Error::unreadable(handle))
     }
 }
 
 /// A session as its host changes it.
 pub trait HostedMut {
-    /// Sets the app's part. A session that has one is stored, even without values.
-    fn set_part(&mut self, part: &Part);
+    /// Sets the app's payload. A session that has one is stored, even without values.
+    fn set_payload(&mut self, payload: &Payload);
     /// Replaces the session for what may be a login.
     fn regenerate(&mut self, how: Replace) -> Result<(), Error>;
 }
 
 impl HostedMut for SessionMut {
-    fn set_part(&mut self, part: &Part) {
+    fn set_payload(&mut self, payload: &Payload) {
         let settings = self.visit.settings().clone();
-        part.put(self.edit());
+        payload.put(self.edit());
         (self.edit()).set_app(settings.app.as_ref().map(|app| &app.name[..]));
     }
 
@@ -208,7 +208,7 @@ impl Admitted {
     pub fn validate(&self, kind: TokenKind, from_form: Option<&str>) -> Result<(), CsrfReason> {
         let outside = self.0.token_outside_body();
         let token = from_form.or(outside.as_deref());
-        if token.is_none() && csrf::stands_in_for_token(self.settings(), &self.0.0.request, kind) {
+        if token.is_none() && csrf::replaces_token(self.settings(), &self.0.0.request, kind) {
             return Ok(());
         }
         let presence = self.0.presence().unwrap_or(Presence::Absent(None));

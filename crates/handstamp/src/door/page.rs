@@ -93,15 +93,15 @@ pub(super) async fn rewrite(
     let lead = planned.lead();
     let location = headers.get(header::LOCATION).map(|value| value.to_str());
     if let Some(Ok(location)) = location.filter(|_| status.is_redirection()) {
-        let slots = plan.slots_for_redirect(location, |urls| lead.may_vouch_for(urls));
-        if !slots.is_empty() {
-            let values = planned.values(&slots, Extent::Whole).await?;
-            if let Ok(location) = plan.redirect(location, &slots, &values).try_into() {
+        let additions = plan.additions_for_redirect(location, |urls| lead.may_vouch_for(urls));
+        if !additions.is_empty() {
+            let values = planned.values(&additions, Extent::Whole).await?;
+            if let Ok(location) = plan.redirect(location, &additions, &values).try_into() {
                 headers.insert(header::LOCATION, location);
             }
         }
     }
-    let may_fill = lead.may_fill(plan.slots());
+    let may_fill = lead.may_fill(plan.additions());
     let encoding = match html::eligibility(status, headers, lead.settings().cache) {
         Eligibility::Html(encoding) => encoding,
         Eligibility::Compressed if may_fill => {
@@ -130,7 +130,7 @@ pub(super) async fn rewrite(
         None
     };
     let Some(page) = whole else {
-        let values = planned.values(plan.slots(), Extent::Streamed).await?;
+        let values = planned.values(plan.additions(), Extent::Streamed).await?;
         return Ok(plan.filled(&values).map_or(Rewrite::None, |plan| {
             html::mend_headers(headers, None);
             Rewrite::Stream(Box::new(PageStream {
@@ -143,11 +143,11 @@ pub(super) async fn rewrite(
         return Ok(Rewrite::None);
     }
     let marked = Marked::new(plan, encoding, &page);
-    let slots = marked.slots();
-    if slots.is_empty() {
+    let additions = marked.additions();
+    if additions.is_empty() {
         return Ok(Rewrite::None);
     }
-    let filled = marked.fill(&planned.values(&slots, Extent::Whole).await?);
+    let filled = marked.fill(&planned.values(&additions, Extent::Whole).await?);
     if filled.len() == page.len() {
         return Ok(Rewrite::None);
     }

@@ -2,7 +2,7 @@
 
 use handstamp_core::{
     csrf::token,
-    html::{Plan, Slot, Values},
+    html::{Addition, Plan, Values},
     plan::{Activity, Cookies, Outgoing, Phase, Source},
 };
 use http::Method;
@@ -12,7 +12,7 @@ use crate::{CsrfPolicy, Error, TokenKind, Visit, visit::Presence};
 /// How much of a page is known when its headers leave.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Extent {
-    /// All of it, so each slot that is asked for has a place.
+    /// All of it, so each addition that is asked for has a place.
     Whole,
     /// Not all. It may turn out to need no token, and so no session.
     Streamed,
@@ -31,7 +31,7 @@ impl<'a> Planned<'a> {
         let mut others: Vec<_> = (sessions.iter())
             .filter_map(|visit| Some((visit, visit.plan()?)))
             .collect();
-        let has_tokens = |(_, plan): &(_, Plan)| plan.slots().iter().any(is_token);
+        let has_tokens = |(_, plan): &(_, Plan)| plan.additions().iter().any(is_token);
         let first = others.iter().position(has_tokens);
         let (lead, plan) = (!others.is_empty()).then(|| others.remove(first.unwrap_or(0)))?;
         Some((plan, Self { lead, others }))
@@ -41,14 +41,19 @@ impl<'a> Planned<'a> {
         self.lead
     }
 
-    /// The secrets for a page with these slots.
-    pub(super) async fn values(&self, slots: &[Slot], extent: Extent) -> Result<Values, Error> {
+    /// The secrets for a page with these additions.
+    pub(super) async fn values(
+        &self,
+        additions: &[Addition],
+        extent: Extent,
+    ) -> Result<Values, Error> {
         let field = &self.lead.settings().csrf.name;
-        let mut values = self.lead.values(slots, field, extent).await?;
+        let mut values = self.lead.values(additions, field, extent).await?;
         for (visit, plan) in &self.others {
-            let is_shared = |slot: &&Slot| is_token(slot) && plan.slots().contains(slot);
-            let slots: Vec<_> = slots.iter().filter(is_shared).copied().collect();
-            let more = visit.values(&slots, field, extent).await?;
+            let is_shared =
+                |addition: &&Addition| is_token(addition) && plan.additions().contains(addition);
+            let additions: Vec<_> = additions.iter().filter(is_shared).copied().collect();
+            let more = visit.values(&additions, field, extent).await?;
             values.get_token = token::join(values.get_token, more.get_token);
             values.post_token = token::join(values.post_token, more.post_token);
         }
@@ -69,48 +74,59 @@ impl<'a> Planned<'a> {
     }
 }
 
-fn is_token(slot: &Slot) -> bool {
-    matches!(slot, Slot::Token(_))
+fn is_token(addition: &Addition) -> bool {
+    matches!(addition, Addition::Token(_))
 }
 
 impl Visit {
     /// What this reply's page may be given, if anything.
     fn plan(&self) -> Option<Plan> {
         let plan = Plan::new(self.settings(), &self.0.request, &self.state().variables);
-        plan.filter(|plan| self.may_fill(plan.slots()) || plan.needs_own_origin())
+        plan.filter(|plan| self.may_fill(plan.additions()) || plan.needs_own_origin())
     }
 
-    /// Whether a visitor without a session needs one for this slot's token to work.
-    fn needs_session(&self, slot: Slot) -> bool {
+    /// Whether a visitor without a session needs one for this addition's token to work.
+    fn needs_session(&self, addition: Addition) -> bool {
         let strict = self.settings().csrf.policy == CsrfPolicy::Token;
-        slot == Slot::Token(TokenKind::Get) || (strict && slot == Slot::Token(TokenKind::Post))
+        addition == Addition::Token(TokenKind::Get)
+            || (strict && addition == Addition::Token(TokenKind::Post))
     }
 
-    /// Whether any of these slots could get a value.
-    pub(super) fn may_fill(&self, slots: &[Slot]) -> bool {
+    /// Whether any of these additions could get a value.
+    pub(super) fn may_fill(&self, additions: &[Addition]) -> bool {
         let has_session = match self.presence() {
             Some(presence) => presence.open().is_some(),
             None => self.presented().any || self.has_key(),
         };
         has_session
-            || slots
-                .iter()
-                .any(|&slot| matches!(slot, Slot::Variable(_)) || self.needs_session(slot))
+            || additions.iter().any(|&addition| {
+                matches!(addition, Addition::Variable(_)) || self.needs_session(addition)
+            })
     }
 
-    /// This session's secrets for a page with these slots, whose token's field is named `field`.
-    async fn values(&self, slots: &[Slot], field: &str, extent: Extent) -> Result<Values, Error> {
+    /// This session's secrets for a page with these additions, whose token's field is named `field`.
+    async fn values(
+        &self,
+        additions: &[Addition],
+        field: &str,
+        extent: Extent,
+    ) -> Result<Values, Error> {
         let mut values = Values::default();
-        if slots.iter().all(|slot| matches!(slot, Slot::Variable(_))) {
+        if additions
+            .iter()
+            .all(|addition| matches!(addition, Addition::Variable(_)))
+        {
             return Ok(values);
         }
-        let essential = slots.iter().any(|&slot| self.needs_session(slot));
+        let essential = additions
+            .iter()
+            .any(|&addition| self.needs_session(addition));
         let was_untouched = self.presence().is_none();
         match self.open(Activity::Counts).await {
             Ok(Presence::Absent(_)) if essential => self.prepare_session(extent).await?,
-            Ok(_) => self.settle_cookies().await?,
+            Ok(_) => self.decide_cookies().await?,
             // A page that used no session is still of use: browsers vouch for its forms.
-            Err(_) if !essential && !slots.contains(&Slot::Id) => return Ok(values),
+            Err(_) if !essential && !additions.contains(&Addition::Id) => return Ok(values),
             Err(error) => return Err(error),
         }
         if self.state().open().is_none() && !self.is_session_promised() {
@@ -121,17 +137,17 @@ impl Visit {
             }
             return Ok(values);
         }
-        if slots.contains(&Slot::Token(TokenKind::Get)) {
+        if additions.contains(&Addition::Token(TokenKind::Get)) {
             values.get_token = Some(self.token(TokenKind::Get)?);
         }
-        if slots.contains(&Slot::Token(TokenKind::Post)) {
+        if additions.contains(&Addition::Token(TokenKind::Post)) {
             values.post_token = Some(if self.settings().csrf.keeps_field {
                 self.token(TokenKind::Post)?
             } else {
                 self.token_for_field(field)?
             });
         }
-        if slots.contains(&Slot::Id) {
+        if additions.contains(&Addition::Id) {
             values.id = self.current_id();
         }
         Ok(values)

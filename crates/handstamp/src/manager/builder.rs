@@ -137,10 +137,10 @@ impl ManagerBuilder {
             background,
             opener: tokio::runtime::Handle::try_current().ok(),
             silent_until: self.one_at_a_time.then(Default::default),
-            barren: Default::default(),
+            failed_searches: Default::default(),
             clock: self.clock,
             locks: Default::default(),
-            next_stamp: u64::from_le_bytes(random::bytes()?).into(),
+            next_number: u64::from_le_bytes(random::bytes()?).into(),
             on_event: self.on_event,
             hooks: self.hooks,
             #[cfg(feature = "maxmind")]

@@ -6,7 +6,7 @@ use handstamp_core::{
     credential::Handle,
     record::{Record, data::Data},
     report::counts::{AppCounts, Counts},
-    rules::app_id::part::Part,
+    rules::app_id::payload::Payload,
     settings::Settings,
     site::app::App,
 };
@@ -99,16 +99,16 @@ impl Manager {
     }
 
     /// What the session with this handle keeps for a PHP app, unless it has ended.
-    pub async fn part_of(&self, handle: Handle) -> Result<Option<Part>, Error> {
+    pub async fn payload_of(&self, handle: Handle) -> Result<Option<Payload>, Error> {
         let is_live = |record: &Record| record.as_session().is_some_and(|it| it.is_live(self.at()));
         let entry = self
             .load(handle)
             .await?
             .filter(|entry| entry.record.as_ref().is_ok_and(is_live));
-        let part = entry
-            .map(|entry| Part::of(&Data::decode(&entry.data)?))
+        let payload = entry
+            .map(|entry| Payload::of(&Data::decode(&entry.data)?))
             .transpose();
-        Ok(part.map_err(Error::unreadable(handle))?.flatten())
+        Ok(payload.map_err(Error::unreadable(handle))?.flatten())
     }
 
     /// One round of garbage collection, as in the background.

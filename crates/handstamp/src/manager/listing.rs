@@ -100,8 +100,11 @@ impl Manager {
                     Ok(Record::Session(session)) if session.is_live(at) => {
                         stats.sessions += 1;
                         stats.logged_in += u64::from(session.identity.is_some());
-                        stats.device_bound +=
-                            u64::from(session.tie.is_some_and(|tie| tie.is_confirmed()));
+                        stats.device_bound += u64::from(
+                            session
+                                .binding
+                                .is_some_and(|binding| binding.is_confirmed()),
+                        );
                     }
                     Ok(Record::Key(key)) if key.is_live(at) => stats.remember_keys += 1,
                     Ok(Record::Incident(report)) if at.now < report.expires => stats.incidents += 1,

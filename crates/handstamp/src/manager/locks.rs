@@ -22,8 +22,8 @@ use crate::{Error, Event, Handle, rare::rarely, store::Locked};
 
 /// The longest pause between asking for a lock that another process holds.
 const MAX_PAUSE: Duration = Duration::from_millis(10);
-/// How long a gate that was never removed stays.
-const GATE_LIFE: u64 = 3_600_000;
+/// How long a user lock that was never removed stays.
+const USER_LOCK_LIFE: u64 = 3_600_000;
 
 /// What came of asking for a lock without waiting.
 pub(crate) enum Attempt {
@@ -40,7 +40,7 @@ enum Purpose<'a> {
     /// A request that has seen this head. It can go on from data that is still being saved.
     Request(&'a SessionRecord),
     /// A record that is there only to be locked, and is made if it is missing.
-    Gate,
+    UserLock,
 }
 
 /// Where a lock's holder has its record from.
@@ -87,7 +87,7 @@ impl Lock {
     }
 
     /// Waits until the earlier holders' writes are stored. If it was passed on, returns the stored record.
-    pub(crate) async fn settle(&mut self) -> Result<Option<Entry>, Unsaved> {
+    pub(crate) async fn wait_for_saves(&mut self) -> Result<Option<Entry>, Unsaved> {
         let Source::Relay(relay) = &self.source else {
             return Ok(None);
         };
@@ -138,11 +138,11 @@ impl Lock {
             && relay.awaits_saving(relay.made())
         {
             relay.write(data);
-            let stored = self.settle().await?.ok_or(Unsaved::LockLost)?;
+            let stored = self.wait_for_saves().await?.ok_or(Unsaved::LockLost)?;
             rarely(|| self.unlock()).await;
             return Ok(stored);
         }
-        let known = self.settle().await?.unwrap_or(known);
+        let known = self.wait_for_saves().await?.unwrap_or(known);
         let Place {
             manager, handle, ..
         } = self.place.as_ref().ok_or(Unsaved::LockLost)?;
@@ -159,14 +159,14 @@ impl Lock {
     ) -> Result<(), Unsaved> {
         match self.pass_on(known, None) {
             Some((relay, count)) => rarely(|| relay.saved(count)).await.map(drop),
-            None => self.settle().await.map(drop),
+            None => self.wait_for_saves().await.map(drop),
         }
     }
 
     /// Frees the lock now. If that fails, its lease runs out.
     pub(crate) async fn free(mut self) {
         // Those who made the writes are told of a failure.
-        let _ = self.settle().await;
+        let _ = self.wait_for_saves().await;
         self.unlock().await;
     }
 
@@ -185,7 +185,7 @@ impl Lock {
         self.may_be_held = true;
         let call = || manager.call("lock", |store| store.lock(*handle, lease));
         // A full Redis refuses locks too, and a login may need this one.
-        let answer = manager.with_room(true, call).await?;
+        let answer = manager.evicting_if_full(true, call).await?;
         self.may_be_held = matches!(answer, Locked::Acquired(_));
         if manager.shared.passes_locks_on {
             self.source = Source::StoreAt(Instant::now());
@@ -227,7 +227,7 @@ impl Manager {
     }
 
     /// The same for a request that has `seen` the session. Its data may not be stored yet, so the lock
-    /// must be [settled](Lock::settle) before a plan uses it.
+    /// must be [settled](Lock::wait_for_saves) before a plan uses it.
     pub(crate) async fn lock_for_request(
         &self,
         handle: Handle,
@@ -237,8 +237,8 @@ impl Manager {
     }
 
     /// Waits for the lock of a record that is there only to be locked.
-    pub(super) async fn pass_gate(&self, gate: Handle) -> Result<Lock, Error> {
-        let locked = self.lock_timed(gate, Purpose::Gate).await?;
+    pub(super) async fn lock_user(&self, user_lock: Handle) -> Result<Lock, Error> {
+        let locked = self.lock_timed(user_lock, Purpose::UserLock).await?;
         Ok(locked.ok_or(Error::LockLost)?.0)
     }
 
@@ -283,7 +283,7 @@ impl Manager {
                     return Ok(Some((lock, entry)));
                 }
                 // It has seen nothing of those writes, so their failure is not its own.
-                let _ = lock.settle().await;
+                let _ = lock.wait_for_saves().await;
                 lock
             }
         };
@@ -303,11 +303,11 @@ impl Manager {
                 (Locked::Acquired(stored), _) => {
                     return Ok(Some((lock, self.entry(handle, stored))));
                 }
-                (Locked::Missing, Purpose::Gate) => {
-                    let retention = Retention::until(self.now() + GATE_LIFE);
-                    let gate = Record::Pointer(None);
+                (Locked::Missing, Purpose::UserLock) => {
+                    let retention = Retention::until(self.now() + USER_LOCK_LIFE);
+                    let user_lock = Record::Pointer(None);
                     if self
-                        .create(handle, &gate, Default::default(), retention)
+                        .create(handle, &user_lock, Default::default(), retention)
                         .await?
                         .is_some()
                     {

@@ -4,6 +4,7 @@ mod builder;
 mod counts;
 mod data;
 mod ending;
+mod eviction;
 mod gc;
 mod hooks;
 #[cfg(feature = "internal")]
@@ -19,7 +20,6 @@ mod records;
 #[cfg(all(feature = "internal", feature = "testing"))]
 mod rehearsal;
 mod relay;
-mod room;
 mod run;
 mod upkeep;
 
@@ -77,9 +77,9 @@ pub(crate) struct Shared {
     opener: Option<tokio::runtime::Handle>,
     /// In a process that serves one request at a time, until when that request makes no further call to a silent store.
     silent_until: Option<AtomicU64>,
-    barren: room::Barren,
+    failed_searches: eviction::FailedSearches,
     /// Starts at a random number, so that no two processes meet.
-    next_stamp: AtomicU64,
+    next_number: AtomicU64,
     on_event: Option<EventHook>,
     hooks: hooks::Hooks,
     #[cfg(feature = "maxmind")]
@@ -124,8 +124,8 @@ impl Manager {
     }
 
     /// A unique number for a revision or a lease.
-    fn stamp(&self) -> u64 {
-        self.shared.next_stamp.fetch_add(1, Relaxed)
+    fn unique_number(&self) -> u64 {
+        self.shared.next_number.fetch_add(1, Relaxed)
     }
 
     /// Reports something that happened in a request for `path`, or outside any.

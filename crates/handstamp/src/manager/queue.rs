@@ -124,7 +124,7 @@ impl Manager {
         let Entry::Vacant(entry) = table.entry(handle) else {
             return None;
         };
-        let token = self.stamp();
+        let token = self.unique_number();
         entry.insert(Queue {
             members: 1,
             turns: None,
@@ -177,7 +177,7 @@ impl Manager {
         if let Some(relay) = queue.passed.take() {
             return Some(Turn::Passed(relay));
         }
-        let token = self.stamp();
+        let token = self.unique_number();
         queue.lease = Some(HeldLease::new(token));
         Some(
             match (queue.busy_since).take_if(|since| since.elapsed() > FAIR_SHARE) {

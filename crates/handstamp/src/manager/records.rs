@@ -193,7 +193,7 @@ impl Manager {
         retention: Retention,
     ) -> Write {
         Write {
-            revision: self.stamp(),
+            revision: self.unique_number(),
             head: record.encode(),
             has_priority: has_priority(record, data.as_deref()),
             data,
@@ -236,7 +236,7 @@ impl Manager {
                 store.create(handle, write.clone(), listing)
             })
         };
-        let created = self.with_room(write.has_priority, create).await?;
+        let created = self.evicting_if_full(write.has_priority, create).await?;
         Ok(created.then_some(write.revision))
     }
 
@@ -292,7 +292,7 @@ impl Manager {
                 store.update(handle, expected, write.clone(), fence)
             })
         };
-        match self.with_room(write.has_priority, call).await? {
+        match self.evicting_if_full(write.has_priority, call).await? {
             Updated::Done => Ok(Written::As(write.revision)),
             Updated::Conflict(stored) => Ok(Written::Overtaken(Some(self.entry(handle, stored)))),
             Updated::Missing => Ok(Written::Overtaken(None)),

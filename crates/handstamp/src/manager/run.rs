@@ -39,7 +39,7 @@ pub(crate) struct Run {
     /// The lock of the request's own session, which a fenced update frees.
     pub(crate) fence: Option<Lock>,
     locks: Vec<Lock>,
-    gate: Option<(Handle, Lock)>,
+    user_lock: Option<(Handle, Lock)>,
     /// They are emitted last, so that a hook which panics cannot stop sessions from being ended.
     alarms: Vec<Event>,
     /// Who follows its endings, and the first of them that has failed.
@@ -92,7 +92,7 @@ impl Manager {
             target: None,
             fence: None,
             locks: Vec::new(),
-            gate: None,
+            user_lock: None,
             alarms: Vec::new(),
             progress: None,
             failure: None,
@@ -155,8 +155,8 @@ impl Run {
     async fn finish(mut self, result: Result<(), Error>) -> (Outcome, Result<(), Error>) {
         // Waiting for a store that has just failed would only delay the 503. Dropping frees locks too.
         if !matches!(result, Err(Error::Store(_))) {
-            if let Some((gate, mut lock)) = self.gate.take()
-                && self.manager.delete(gate).await.is_ok()
+            if let Some((user_lock, mut lock)) = self.user_lock.take()
+                && self.manager.delete(user_lock).await.is_ok()
             {
                 lock.let_go();
             }
@@ -235,9 +235,9 @@ impl Run {
                 self.facts.locked.push(handle);
                 self.facts.learn_change(handle, entry);
             }
-            Need::Gate(gate) => {
-                self.gate = Some((gate, manager.pass_gate(gate).await?));
-                self.facts.locked.push(gate);
+            Need::UserLock(user_lock) => {
+                self.user_lock = Some((user_lock, manager.lock_user(user_lock).await?));
+                self.facts.locked.push(user_lock);
                 self.facts.forget_lists();
             }
             Need::Consent(user) => {

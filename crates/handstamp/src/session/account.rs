@@ -101,8 +101,9 @@ impl Session {
         // A session that PHP has opened by its own ID was not asked for a proof.
         let open = (self.presence.open())
             .filter(|open| open.held.id.is_some() && open.record.user() == self.user());
-        let tie = open.and_then(|open| open.record.tie.as_ref());
-        self.visit.settings().binding.is_some() && tie.is_some_and(|tie| tie.is_confirmed())
+        let binding = open.and_then(|open| open.record.binding.as_ref());
+        self.visit.settings().binding.is_some()
+            && binding.is_some_and(|binding| binding.is_confirmed())
     }
 
     /// Returns the user if her login is bound to its device. Otherwise it fails with

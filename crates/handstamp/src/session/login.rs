@@ -101,7 +101,7 @@ impl SessionMut {
             .as_mut()
             .filter(|_| is_unused && by == Authentication::Credentials)
         {
-            view.visit.mark_for_login(seed);
+            view.visit.prefix_for_login(seed);
         }
         drop(state);
         if let Some(open) = view.presence.open() {

@@ -2,7 +2,7 @@
 
 mod account;
 mod changing;
-mod claim;
+mod exclusive;
 mod lifetime;
 mod login;
 mod read;

@@ -1,10 +1,10 @@
 //! The headers of device binding on ordinary replies.
 
 use handstamp_core::{
-    binding::{BindingRules, Kind, REGISTER, Stamped, local},
+    binding::{BindingRules, Kind, REGISTER, SignedTime, local},
     header::cache,
     plan::Refusal,
-    record::TieStage,
+    record::BindingStage,
 };
 use http::{HeaderMap, HeaderValue, header};
 
@@ -29,11 +29,11 @@ impl Visit {
         let Some(open) = state.open().filter(|_| state.offers_binding) else {
             return;
         };
-        let Some((secret, TieStage::Offered(until, _))) = open
+        let Some((secret, BindingStage::Offered(until, _))) = open
             .record
-            .tie
+            .binding
             .as_ref()
-            .map(|tie| (&tie.secret, &tie.stage))
+            .map(|binding| (&binding.secret, &binding.stage))
         else {
             return;
         };
@@ -42,7 +42,7 @@ impl Visit {
             "(ES256 RS256);path=\"{}?{REGISTER}={}\";challenge=\"{}\"",
             local(&path),
             open.held.handle,
-            Stamped::mint(secret, Kind::Registration, *until)
+            SignedTime::mint(secret, Kind::Registration, *until)
         );
         if let Ok(mut offer) = HeaderValue::try_from(offer) {
             offer.set_sensitive(true);

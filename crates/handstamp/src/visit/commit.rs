@@ -138,7 +138,7 @@ impl Visit {
 
     /// Frees the lock without a write. If the request has seen data that is not stored after all, its reply fails.
     pub(crate) async fn discard(&self, mut lock: Lock) {
-        if let Err(unsaved) = lock.settle().await {
+        if let Err(unsaved) = lock.wait_for_saves().await {
             self.state().saw_unsaved = Some(Box::new(unsaved.into()));
         }
         lock.free().await;
@@ -155,7 +155,7 @@ impl Visit {
         let old = draft.base.open();
         if let Some(old) = old {
             let stored = match &mut draft.lock {
-                Some(lock) => lock.settle().await,
+                Some(lock) => lock.wait_for_saves().await,
                 None => Ok(None),
             };
             match stored {
@@ -179,11 +179,11 @@ impl Visit {
 
     async fn save_with_cookie(&self, run: Run, save: Save) -> Result<Presence, Error> {
         let before = save.old.as_ref().map(|held| held.handle);
-        let tie = |open: &Arc<Open>| Some(open.record.tie.as_ref()?.device());
-        let earlier_tie = self.state().open().and_then(tie);
+        let binding = |open: &Arc<Open>| Some(open.record.binding.as_ref()?.device());
+        let earlier_binding = self.state().open().and_then(binding);
         let found = self.state().open().map(|open| open.data.clone());
         let presence = self.resolve(run, Intent::Save(Box::new(save))).await?;
-        if presence.open().and_then(tie) != earlier_tie {
+        if presence.open().and_then(binding) != earlier_binding {
             self.state().offers_binding = true;
         }
         if presence.handle() != before {

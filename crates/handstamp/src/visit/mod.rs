@@ -304,9 +304,9 @@ impl Visit {
     }
 
     /// Makes a seed that of a login, for which this request alone decides whether it is a browser's.
-    pub(crate) fn mark_for_login(&self, seed: &mut Seed) {
+    pub(crate) fn prefix_for_login(&self, seed: &mut Seed) {
         seed.secret =
-            (seed.secret.clone()).marked(seed.secret.app(), self.0.request.is_from_browser());
+            (seed.secret.clone()).with_prefix(seed.secret.app(), self.0.request.is_from_browser());
     }
 
     /// What the rules are told of this request.

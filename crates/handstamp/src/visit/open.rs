@@ -101,9 +101,13 @@ impl Visit {
     }
 
     pub(crate) fn has_routine_proof(&self, session: &SessionRecord) -> bool {
-        let tied = self.settings().binding.as_ref().zip(session.tie.as_ref());
-        tied.is_none_or(|(rules, tie)| {
-            binding::is_routine(tie, &device::proofs(rules, &self.0.request), self.at())
+        let bound = self
+            .settings()
+            .binding
+            .as_ref()
+            .zip(session.binding.as_ref());
+        bound.is_none_or(|(rules, binding)| {
+            binding::is_routine(binding, &device::proofs(rules, &self.0.request), self.at())
         })
     }
 

@@ -33,15 +33,15 @@ impl Visit {
         if matches!(saved, Err(Error::Store(_))) || !self.has_work() {
             return saved;
         }
-        let settled = rarely(|| async {
+        let decided = rarely(|| async {
             // The next request tries again, and a failure has been reported as an event.
             let _ = self.store_first_digest().await;
             if self.owes_session() {
                 self.start_for_token(self.run()).await?;
             }
-            self.settle_cookies().await
+            self.decide_cookies().await
         });
-        saved.and(settled.await)
+        saved.and(decided.await)
     }
 
     /// Whether `save` has anything to do.
@@ -73,7 +73,7 @@ impl Visit {
     }
 
     /// Has the rules decide on the reply's cookies, from records that are read anew.
-    pub(crate) async fn settle_cookies(&self) -> Result<(), Error> {
+    pub(crate) async fn decide_cookies(&self) -> Result<(), Error> {
         let reply = {
             let mut state = self.state();
             let Some(open) = state.open().filter(|_| self.is_reply_due(&state)) else {

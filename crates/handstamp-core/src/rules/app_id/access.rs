@@ -3,9 +3,9 @@
 use bytes::Bytes;
 
 use super::{
-    part::{self, CookieLife},
+    payload::{self, CookieLife},
     shape,
-    state::{Claim, Opened, Role, State},
+    state::{Opened, Ownership, Role, State},
 };
 use crate::{
     cookie::{CookieOptions, Widening},
@@ -74,9 +74,9 @@ impl State {
     /// Notes the data that the app writes.
     pub fn write(&mut self, data: &[u8]) -> Write {
         let opened = &mut self.opened;
-        let was_empty = part::is_empty(&opened.data);
+        let was_empty = payload::is_empty(&opened.data);
         let differs = opened.data != data;
-        let is_changed = differs && !(was_empty && part::is_empty(data));
+        let is_changed = differs && !(was_empty && payload::is_empty(data));
         if differs {
             opened.data = Bytes::copy_from_slice(data);
         }
@@ -99,7 +99,7 @@ impl State {
 
     /// Whether an ID of our handler's needs a mark, since a cache of the app's may keep data under it.
     pub fn needs_mark_as_owner(&self, now: Millis) -> bool {
-        !self.is_guarded() && self.options.adopts_any(now) && !shape::is_stamped(&self.part.id)
+        !self.is_guarded() && self.options.adopts_any(now) && !shape::is_stamped(&self.payload.id)
     }
 
     /// Whether our handler has anything to store. An abort keeps the data as it was read, but takes back neither a new
@@ -109,27 +109,28 @@ impl State {
             return false;
         }
         // A leftover refuses writes, and must not refuse a script that has changed nothing.
-        let has_news = !closing.is_leftover && (self.has_news || self.stored_id != self.part.id);
+        let has_news = !closing.is_leftover && (self.has_news || self.stored_id != self.payload.id);
         closing.sends_cookie
-            || (self.is_written && (has_news || self.opened.data != self.part.data))
+            || (self.is_written && (has_news || self.opened.data != self.payload.data))
     }
 
     /// An empty session is not worth overwriting a cookie that the browser has held back. PHP alone would do so.
     fn is_worthless(&self, is_blind: bool) -> bool {
-        is_blind && !self.options.is_watching && part::is_empty(&self.opened.data)
+        is_blind && !self.options.is_watching && payload::is_empty(&self.opened.data)
     }
 
-    /// Notes that `part` has been stored.
+    /// Notes that `payload` has been stored.
     pub fn note_stored(&mut self) {
         self.has_news = false;
     }
 
     /// Takes over the life that the reply gives the app's cookie, and says whether that is a change.
     pub fn follow_cookie_life(&mut self, stated: Option<CookieLife>, now: Millis) -> bool {
-        let Some(life) = stated.filter(|life| life.differs_from(self.part.cookie_life, now)) else {
+        let Some(life) = stated.filter(|life| life.differs_from(self.payload.cookie_life, now))
+        else {
             return false;
         };
-        self.part.cookie_life = life;
+        self.payload.cookie_life = life;
         (self.has_news, self.has_new_cookie_life) = (true, true);
         true
     }
@@ -137,11 +138,16 @@ impl State {
     /// Takes over where this `Set-Cookie` value sends the app's cookie. Says whether that is a change, and whether ours
     /// can go to the same hosts.
     pub fn follow_cookie_places(&mut self, line: &str, ours: &CookieOptions) -> (bool, bool) {
-        let known = self.part.widening.as_deref().cloned().unwrap_or_default();
+        let known = self
+            .payload
+            .widening
+            .as_deref()
+            .cloned()
+            .unwrap_or_default();
         let (next, fits) = known.after(line, ours);
         let is_change = next != known;
         if is_change {
-            self.part.widening = (next != Widening::default()).then(|| next.into());
+            self.payload.widening = (next != Widening::default()).then(|| next.into());
             (self.has_news, self.has_new_cookie_life) = (true, true);
         }
         (is_change, fits)
@@ -150,10 +156,10 @@ impl State {
     /// Leaves the open session, which the app destroys. Only a script that asks for it can end another visitor's.
     pub fn destroy(&mut self, is_asked: bool) -> Destroyed {
         let destroyed = match self.opened.role {
-            Role::Other(Claim::Taken(handle)) if is_asked => {
+            Role::Other(Ownership::Taken(handle)) if is_asked => {
                 Destroyed::Other(handle, self.opened.asked.clone())
             }
-            Role::Other(Claim::Free) if is_asked && !self.is_guarded() => {
+            Role::Other(Ownership::Free) if is_asked && !self.is_guarded() => {
                 Destroyed::Unadopted(self.opened.asked.clone())
             }
             Role::Other(_) | Role::Brought | Role::Chosen => Destroyed::Nothing,
@@ -173,9 +179,9 @@ impl State {
             data,
             ..
         } = &self.opened;
-        matches!(role, Role::Other(claim) if *claim != Claim::Earlier)
+        matches!(role, Role::Other(ownership) if *ownership != Ownership::Earlier)
             && !self.is_guarded()
-            && !part::is_empty(data)
+            && !payload::is_empty(data)
             && ![id, asked].contains(&&next.to_owned())
     }
 
@@ -184,7 +190,7 @@ impl State {
     pub fn is_for_visitor(&self, is_sent: impl FnOnce(&str) -> bool) -> bool {
         let Opened {
             id,
-            role: Role::Other(claim),
+            role: Role::Other(ownership),
             data,
             was_writable: true,
             ..
@@ -192,7 +198,8 @@ impl State {
         else {
             return false;
         };
-        !part::is_empty(data) || (matches!(claim, Claim::Free | Claim::Earlier) && is_sent(id))
+        !payload::is_empty(data)
+            || (matches!(ownership, Ownership::Free | Ownership::Earlier) && is_sent(id))
     }
 
     /// Whether the guard must store a session for a new visitor. That is of use only if the browser gets its ID.
@@ -205,7 +212,7 @@ impl State {
         self.is_guarded()
             && self.stored_id.is_empty()
             && (has_live || (self.was_writable && !self.is_worthless(is_blind)))
-            && is_sent(&self.part.id)
+            && is_sent(&self.payload.id)
     }
 
     /// Takes back the app's cookie where it would name no session of the visitor's. `id` is `None` for a deletion, and
@@ -221,7 +228,7 @@ impl State {
             None => AppCookie::Keep,
             // Without ours, it would overwrite a later login's.
             Some(_) if !has_live => AppCookie::Drop,
-            Some(id) if id == self.part.id || !self.has_other(id) => AppCookie::Keep,
+            Some(id) if id == self.payload.id || !self.has_other(id) => AppCookie::Keep,
             Some(_) if is_held() => AppCookie::Drop,
             Some(_) => AppCookie::SetOwn,
         }

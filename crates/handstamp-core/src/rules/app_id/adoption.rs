@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::{
     owner,
-    part::{self, CookieLife, Part},
+    payload::{self, CookieLife, Payload},
     shape,
     state::{NextUser, Options, Protocol, Role, State},
     user::Found,
@@ -156,11 +156,11 @@ fn for_other_tab(handle: Handle, id: &str, key: &str, facts: &Facts) -> Result<O
         return Ok(None);
     };
     // Marks ignore case and punctuation, so the ID must also match the session's exactly.
-    let part = (facts.entry(handle)?).and_then(|entry| Part::in_bytes(&entry.data));
+    let payload = (facts.entry(handle)?).and_then(|entry| Payload::in_bytes(&entry.data));
     let locator = (facts.entry(tabs_handle(key))?)
         .and_then(|entry| format::open::<Locator>(&entry.data).ok());
     let ours = locator.map(|locator| Id::mint(&session.secret, locator, session.ids.latest()));
-    Ok(part.filter(|part| part.id == id).map(|_| Held {
+    Ok(payload.filter(|payload| payload.id == id).map(|_| Held {
         handle,
         id: ours.filter(|ours| ours.handle() == handle),
         by_key: true,
@@ -198,12 +198,12 @@ pub(super) fn mark(id: &str, until: Millis, facts: &Facts) -> Decision {
 
 impl State {
     /// Makes the ID that has been read the visitor's, in a session that is still to be stored and confirmed.
-    pub fn adopt(&mut self, found: Option<&Found<'_>>, source: part::Source, at: Moment<'_>) {
+    pub fn adopt(&mut self, found: Option<&Found<'_>>, source: payload::Source, at: Moment<'_>) {
         let user = found.and_then(Found::user);
         self.opened.role = Role::Own;
         self.first_read = Some(self.opened.data.clone());
         self.has_started = true;
-        self.part = Part {
+        self.payload = Payload {
             // The life of the app's cookie is unknown. Under the guard, ours is useless without it, and may last longer.
             cookie_life: match self.protocol {
                 Protocol::Guard => CookieLife::Until(at.now.saturating_add(at.timing.absolute)),
@@ -211,7 +211,7 @@ impl State {
             },
             source: Some(source),
             user_from_key: user.is_some(),
-            ..Part::named(self.opened.id.clone())
+            ..Payload::named(self.opened.id.clone())
         };
         self.user = user.map(Into::into);
         self.change().user = user.map_or(NextUser::AsIs, |user| NextUser::Adopted(user.into()));
@@ -310,7 +310,7 @@ pub(in crate::rules) fn with_bar(user: &str, mut endings: Vec<Step>) -> Vec<Step
     endings
 }
 
-/// Where the guard stands aside, an app ID alone opens its data, unless we have known the ID and its session has ended.
+/// Where the guard is bypassed, an app ID alone opens its data, unless we have known the ID and its session has ended.
 /// Such a request's own time limits may be none, so only those of the record count.
 pub(super) fn pass(id: &str, facts: &Facts) -> Decision {
     let now = facts.now;

@@ -6,7 +6,7 @@
 use super::{
     adoption::Chance,
     owner,
-    part::Part,
+    payload::Payload,
     start::{Origin, Start},
 };
 use crate::{
@@ -25,7 +25,7 @@ pub(super) fn owner(start: Start<'_>, facts: &Facts) -> Result<Option<(Handle, C
     let matters = facts.settings.is_watching || (asked.is_cookie && !caller.ids.any);
     if !is_named
         || !matters
-        || id == state.part.id
+        || id == state.payload.id
         || state.has_other(id)
         || state.options.opens_by_id
     {
@@ -43,7 +43,7 @@ pub(super) fn owner(start: Start<'_>, facts: &Facts) -> Result<Option<(Handle, C
     let earlier =
         (session.predecessor).filter(|&old| caller.ids.ids.iter().any(|ours| ours.handle() == old));
     if let Some(entry) = earlier.map(|old| facts.entry(old)).transpose()?.flatten()
-        && Part::in_bytes(&entry.data).is_some_and(|part| part.id == id)
+        && Payload::in_bytes(&entry.data).is_some_and(|payload| payload.id == id)
     {
         return Ok(None);
     }

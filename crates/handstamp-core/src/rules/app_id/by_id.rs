@@ -28,8 +28,8 @@ pub(super) fn choose(start: Start<'_>, facts: &Facts) -> Result<Choice, Need> {
         Origin::Preset | Origin::Found => {}
     }
     let is_apps = !asked.is_cookie && shape::is_fit(id);
-    if id == state.part.id || (has_stored && !is_script && !is_apps) {
-        return Ok(Choice::own(&state.part.id));
+    if id == state.payload.id || (has_stored && !is_script && !is_apps) {
+        return Ok(Choice::own(&state.payload.id));
     }
     if let Some(handle) = owner::target(owner::pointer(id), facts)?
         && (facts.session(handle)?).is_some_and(|session| session.closed(facts.at()).is_none())

@@ -5,7 +5,7 @@
 //! which got that reply can come to the new session, and whoever has planted the old ID cannot.
 
 use super::{
-    part,
+    payload,
     state::{Role, State},
     user::Found,
 };
@@ -32,7 +32,7 @@ impl State {
         found: &Found<'_>,
         data: &[u8],
         has_cookie: bool,
-        source: impl Fn() -> part::Source,
+        source: impl Fn() -> payload::Source,
     ) -> Result<Late, Refusal> {
         match found {
             _ if has_cookie => Ok(Late::Follow),

@@ -1,11 +1,11 @@
 //! The rules for a session that an app knows by an ID of its own, the *app ID*, as PHP's apps do.
 //!
-//! That ID opens nothing. One of our sessions *owns* it, and our cookie decides. docs/architecture.md has these rules as
+//! That ID opens nothing. One of our sessions *owns* it, and our cookie decides. ARCHITECTURE.md has these rules as
 //! two tables. Read the files in this order.
 //!
 //! | File | Decides |
 //! | --- | --- |
-//! | `part.rs`, `shape.rs`, `state.rs` | nothing: they hold what is stored, what an ID looks like, and what a request knows |
+//! | `payload.rs`, `shape.rs`, `state.rs` | nothing: they hold what is stored, what an ID looks like, and what a request knows |
 //! | `owner.rs` | which session owns an ID, and for how long |
 //! | `adoption.rs` | which IDs from before Handstamp get a session |
 //! | `start.rs`, `by_id.rs`, `alone.rs` | which ID the app is given |
@@ -20,7 +20,7 @@ mod alone;
 mod by_id;
 pub mod late;
 pub mod owner;
-pub mod part;
+pub mod payload;
 pub mod regenerate;
 pub mod shape;
 pub mod start;

@@ -1,6 +1,6 @@
 //! Which session owns an app ID. A pointer leads from the ID to that session, and leaves the store with it.
 
-use super::{part::Part, shape, state::Protocol};
+use super::{payload::Payload, shape, state::Protocol};
 use crate::{
     credential::{Handle, named_handle},
     plan::{Decision, Entry, Facts, Need, Plan, Pointer, Refusal, Retention, Step},
@@ -38,20 +38,20 @@ pub(in crate::rules) fn target(pointer: Handle, facts: &Facts) -> Result<Option<
 pub(super) fn of<'a>(
     id: &str,
     facts: &'a Facts,
-) -> Result<Option<(Handle, &'a SessionRecord, Part)>, Need> {
+) -> Result<Option<(Handle, &'a SessionRecord, Payload)>, Need> {
     let Some(handle) = target(pointer(id), facts)? else {
         return Ok(None);
     };
     Ok(facts.entry(handle)?.and_then(|entry| {
-        let part = Part::in_bytes(&entry.data).filter(|part| part.id == id)?;
-        Some((handle, entry.record.as_ref().ok()?.as_session()?, part))
+        let payload = Payload::in_bytes(&entry.data).filter(|payload| payload.id == id)?;
+        Some((handle, entry.record.as_ref().ok()?.as_session()?, payload))
     }))
 }
 
-/// The live session that has this ID, and its part.
-pub fn live(id: &str, facts: &Facts) -> Result<Option<(Handle, Part)>, Need> {
+/// The live session that has this ID, and its payload.
+pub fn live(id: &str, facts: &Facts) -> Result<Option<(Handle, Payload)>, Need> {
     let owner = of(id, facts)?.filter(|(_, session, _)| session.is_live(facts.at()));
-    Ok(owner.map(|(handle, _, part)| (handle, part)))
+    Ok(owner.map(|(handle, _, payload)| (handle, payload)))
 }
 
 /// The live session whose data a script would reach, or whose ID it would take, by choosing this ID.
@@ -62,9 +62,9 @@ pub(super) fn in_the_way(
 ) -> Result<Option<Handle>, Need> {
     if protocol == Protocol::Handler {
         // Our handler keeps each app's data apart, so apps may compute the same IDs.
-        let owner = of(id, facts)?.filter(|(_, session, part)| {
+        let owner = of(id, facts)?.filter(|(_, session, payload)| {
             session.is_live(facts.at())
-                && (part.data.is_empty() || !facts.settings.is_foreign(&session.secret))
+                && (payload.data.is_empty() || !facts.settings.is_foreign(&session.secret))
         });
         return Ok(owner.map(|(handle, ..)| handle));
     }
@@ -76,7 +76,8 @@ pub(super) fn in_the_way(
                 ..
             }) = facts.entry(handle)?
             && session.is_live(facts.at())
-            && Part::in_bytes(data).is_some_and(|part| shape::plain(&part.id) == shape::plain(id))
+            && Payload::in_bytes(data)
+                .is_some_and(|payload| shape::plain(&payload.id) == shape::plain(id))
         {
             return Ok(Some(handle));
         }
@@ -119,9 +120,9 @@ pub(in crate::rules) fn keep(
     facts: &Facts,
 ) -> Result<Vec<Step>, Need> {
     let entry = (facts.entry(handle)?).filter(|_| after.life.active != before.life.active);
-    let part = entry.and_then(|entry| Part::in_bytes(&entry.data));
+    let payload = entry.and_then(|entry| Payload::in_bytes(&entry.data));
     let mut steps = Vec::new();
-    for name in part.iter().flat_map(|part| pointers(&part.id)) {
+    for name in payload.iter().flat_map(|payload| pointers(&payload.id)) {
         if target(name, facts)?.is_none_or(|owner| owner == handle) {
             steps.push(lead(name, handle, after, facts)?);
         }

@@ -4,9 +4,9 @@ use bytes::Bytes;
 
 use super::{
     owner,
-    part::{self, Part, Source},
+    payload::{self, Payload, Source},
     start::Visitor,
-    state::{Claim, NextUser, Role, State},
+    state::{NextUser, Ownership, Role, State},
 };
 use crate::{
     credential::Handle,
@@ -31,11 +31,11 @@ impl State {
         // The new session is empty until the app writes it.
         let data = std::mem::take(&mut self.opened.data);
         match self.opened.role {
-            Role::Own => self.part.id = id,
+            Role::Own => self.payload.id = id,
             Role::Placeholder => self.keep_placeholder(),
             _ => {
                 // The ID is now a fresh one, so the script may give it to its visitor.
-                (self.opened.asked, self.opened.role) = (id, Role::Other(Claim::Free));
+                (self.opened.asked, self.opened.role) = (id, Role::Other(Ownership::Free));
                 return;
             }
         }
@@ -56,7 +56,7 @@ impl State {
 
     /// Gives the visitor's session a new ID, for a login that replaces the session in any case.
     pub fn rename(&mut self, id: String) {
-        self.part.id.clone_from(&id);
+        self.payload.id.clone_from(&id);
         self.opened.id = id;
     }
 
@@ -64,12 +64,12 @@ impl State {
     pub fn keep_placeholder(&mut self) {
         self.opened.role = Role::Own;
         self.hides_session = false;
-        self.part.id.clone_from(&self.opened.id);
+        self.payload.id.clone_from(&self.opened.id);
     }
 
     /// Makes the session that the script has named the visitor's. The earlier one is replaced.
     pub fn give_to_visitor(&mut self, source: impl Fn() -> Source) -> Result<(), Refusal> {
-        let earlier = std::mem::replace(&mut self.part, Part::named(self.opened.id.clone()));
+        let earlier = std::mem::replace(&mut self.payload, Payload::named(self.opened.id.clone()));
         self.note_earlier(earlier.id, earlier.data);
         self.opened.role = Role::Own;
         self.first_read = Some(Bytes::new());
@@ -111,7 +111,7 @@ impl State {
     ) -> Result<bool, Need> {
         // If the app's handler had lost the data already, this request has logged nobody out, and must not end a later login.
         let has_only_missed_user =
-            *next == NextUser::Nobody && self.first_read.as_deref().is_some_and(part::is_empty);
+            *next == NextUser::Nobody && self.first_read.as_deref().is_some_and(payload::is_empty);
         match visitor {
             Visitor::Has(_, session) if session.replaced.is_some() && has_only_missed_user => {
                 Ok(false)
@@ -127,9 +127,9 @@ impl State {
     /// Whether a request under the guard whose session has already been replaced may give its ID to another successor.
     /// If an earlier successor has that ID, only a login of the same user may share it, as after a double click.
     fn may_keep_id(&self, leftover: Handle, next: &NextUser, facts: &Facts) -> Result<bool, Need> {
-        let owner = owner::target(owner::pointer(&self.part.id), facts)?;
+        let owner = owner::target(owner::pointer(&self.payload.id), facts)?;
         let Some(owner) = owner.filter(|&owner| owner != leftover) else {
-            return Ok(owner.is_some() || self.part.id != self.stored_id);
+            return Ok(owner.is_some() || self.payload.id != self.stored_id);
         };
         let owner = facts
             .session(owner)?

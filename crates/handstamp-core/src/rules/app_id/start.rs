@@ -2,8 +2,8 @@
 
 use super::{
     adoption::{self, Chance},
-    alone, by_id, owner, part, shape,
-    state::{Claim, Opened, Role, State},
+    alone, by_id, owner, payload, shape,
+    state::{Opened, Ownership, Role, State},
 };
 use crate::{
     credential::Handle,
@@ -136,15 +136,18 @@ impl Choice {
 
     /// Whether the script is given an empty session in place of the one that it has named.
     fn is_withheld(&self) -> bool {
-        matches!(self.role, Role::Other(Claim::Taken(_) | Claim::Refused))
+        matches!(
+            self.role,
+            Role::Other(Ownership::Taken(_) | Ownership::Refused)
+        )
     }
 
     pub(super) fn join(held: Held) -> Self {
         Self::new(Course::Join(held), None, Role::Own)
     }
 
-    fn other(id: Option<&str>, claim: Claim) -> Self {
-        Self::new(Course::Stay, id, Role::Other(claim))
+    fn other(id: Option<&str>, ownership: Ownership) -> Self {
+        Self::new(Course::Stay, id, Role::Other(ownership))
     }
 }
 
@@ -164,7 +167,7 @@ pub struct Start<'a> {
 impl State {
     /// Whether our handler can take the lock before it has seen the session, which saves a call to the store.
     pub fn locks_at_once(&self, asked: &Asked<'_>) -> bool {
-        let is_own = asked.is_cookie || asked.id == self.part.id;
+        let is_own = asked.is_cookie || asked.id == self.payload.id;
         !self.is_guarded() && asked.is_writable && is_own && !self.options.opens_by_id
     }
 
@@ -177,7 +180,7 @@ impl State {
     pub fn is_usual(&self, asked: &Asked<'_>, is_leftover: bool) -> bool {
         let may_be_taken_over = self.is_guarded() && is_leftover;
         !asked.id.is_empty()
-            && asked.id == self.part.id
+            && asked.id == self.payload.id
             && !asked.is_foreign_link
             && !may_be_taken_over
     }
@@ -214,27 +217,33 @@ impl Start<'_> {
             ..
         } = self;
         let (id, is_guarded) = (asked.id, state.is_guarded());
-        let has_id = !state.part.id.is_empty();
+        let has_id = !state.payload.id.is_empty();
         if state.options.opens_by_id && !is_guarded {
             return by_id::choose(self, facts);
         }
-        if has_id && id == state.part.id {
+        if has_id && id == state.payload.id {
             return self.own(facts);
         }
         if state.has_other(id) {
-            return Ok(Choice::new(Course::Return, None, Role::Other(Claim::Free)));
+            return Ok(Choice::new(
+                Course::Return,
+                None,
+                Role::Other(Ownership::Free),
+            ));
         }
         let has_own_open = state.opened.role == Role::Own && !state.opened.id.is_empty();
         let is_no_choice = !is_guarded && (clues.is_of_other_name || !shape::is_fit(id));
         match asked.origin {
             Origin::Php if !is_guarded => Ok(self.without_id(facts)),
-            Origin::Php | Origin::Made => Ok(Choice::other(Some(id), Claim::Free)),
-            _ if id.is_empty() && has_own_open && has_id => Ok(Choice::other(None, Claim::Free)),
+            Origin::Php | Origin::Made => Ok(Choice::other(Some(id), Ownership::Free)),
+            _ if id.is_empty() && has_own_open && has_id => {
+                Ok(Choice::other(None, Ownership::Free))
+            }
             _ if id.is_empty() => Ok(new_visitor(state)),
             _ if asked.is_cookie => self.brought(facts),
             _ if clues.is_parameter && (!has_id || clues.travels_in_urls) => self.brought(facts),
             _ if is_no_choice => Ok(self.stored()),
-            _ if clues.is_parameter => Ok(Choice::other(None, Claim::Refused)),
+            _ if clues.is_parameter => Ok(Choice::other(None, Ownership::Refused)),
             _ => self.chosen(facts),
         }
     }
@@ -262,7 +271,7 @@ impl Start<'_> {
     /// Lets the visitor's own ID through, unless a login under the guard has replaced the session and kept that ID. An
     /// attacker may have planted the old cookie, and must not reach the logged-in data with it.
     fn own(self, facts: &Facts) -> Result<Choice, Need> {
-        let (state, id) = (self.state, &self.state.part.id);
+        let (state, id) = (self.state, &self.state.payload.id);
         Ok(match self.visitor {
             _ if !state.is_guarded() && !state.stored_id.is_empty() => self.stored(),
             Visitor::Has(handle, session)
@@ -308,7 +317,7 @@ impl Start<'_> {
             Chance::Adoption => Choice::new(Course::Afresh, Some(self.asked.id), Role::Brought),
             Chance::Join(held) => Choice::join(held),
             Chance::None if !state.is_guarded() => self.stored(),
-            Chance::None if may_be_stale && !state.part.id.is_empty() => self.own(facts)?,
+            Chance::None if may_be_stale && !state.payload.id.is_empty() => self.own(facts)?,
             Chance::None => Choice {
                 hides_session: facts.caller.may_overwrite_unseen_cookie(),
                 ..new_visitor(state)
@@ -332,12 +341,12 @@ impl Start<'_> {
                 true => Choice::new(Course::Rename, Some(asked.id), Role::Own),
                 false => self.stored(),
             },
-            (_, Some(owner)) => Choice::other(None, Claim::Taken(owner)),
+            (_, Some(owner)) => Choice::other(None, Ownership::Taken(owner)),
             (Chance::None, None) if !state.is_guarded() => {
-                Choice::other(Some(asked.id).filter(|_| !is_unwanted), Claim::Free)
+                Choice::other(Some(asked.id).filter(|_| !is_unwanted), Ownership::Free)
             }
             _ if shape::is_stamped(asked.id) || state.was_refused(asked.id) => {
-                Choice::other(None, Claim::Refused)
+                Choice::other(None, Ownership::Refused)
             }
             _ => Choice::new(Course::Stay, Some(asked.id), Role::Chosen),
         })
@@ -421,22 +430,23 @@ impl State {
         }
         self.has_started = true;
         if choice.course == Course::Empty {
-            self.part = part::Part::default();
+            self.payload = payload::Payload::default();
             self.unset_user();
         }
-        if self.part.id != self.opened.id {
-            self.part.id.clone_from(&self.opened.id);
+        if self.payload.id != self.opened.id {
+            self.payload.id.clone_from(&self.opened.id);
         }
         if !self.is_guarded() {
             let is_new = self.stored_id.is_empty();
-            let is_refused = is_new && asked.origin == Origin::Preset && self.part.id != asked.id;
+            let is_refused =
+                is_new && asked.origin == Origin::Preset && self.payload.id != asked.id;
             if is_refused && !self.options.opens_by_id && shape::is_fit(asked.id) {
                 self.stand_in_for = Some(asked.id.into());
             }
             self.is_written = is_new && has_session;
-            self.opened.data = self.part.data.clone();
+            self.opened.data = self.payload.data.clone();
             self.first_read
-                .get_or_insert_with(|| self.part.data.clone());
+                .get_or_insert_with(|| self.payload.data.clone());
         }
     }
 }

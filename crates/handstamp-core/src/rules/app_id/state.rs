@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::part::Part;
+use super::payload::Payload;
 use crate::{
     credential::Handle,
     plan::{Remember, Replace},
@@ -40,7 +40,7 @@ pub struct Options {
 
 /// Whom an ID belongs to that a script uses beside its visitor's.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Claim {
+pub enum Ownership {
     /// Nobody, so the script may give it to its visitor.
     Free,
     /// It is from before Handstamp, and this request has had its only adoption.
@@ -67,7 +67,7 @@ pub enum Role {
     /// this request logs in too or regenerates the ID.
     Placeholder,
     /// The script uses it beside the visitor's. The last such session may become the visitor's.
-    Other(Claim),
+    Other(Ownership),
 }
 
 /// An app ID, as this request has used it.
@@ -128,7 +128,7 @@ pub struct State {
     /// The protocol of the last start.
     pub protocol: Protocol,
     /// What the visitor's session is to hold. Its data is as it was last read from that session, or saved to it.
-    pub part: Part,
+    pub payload: Payload,
     /// The app ID that the stored session has, or nothing.
     pub stored_id: String,
     /// The ID that the app has started last.
@@ -156,7 +156,7 @@ pub struct State {
     pub(super) was_writable: bool,
     /// Whether the app has written since it started. If not, closing is an abort.
     pub(super) is_written: bool,
-    /// Whether `part` differs from what is stored in more than its ID and data.
+    /// Whether `payload` differs from what is stored in more than its ID and data.
     pub(super) has_news: bool,
     /// Whether the browser may have a session that the app is not shown, and so must keep the app's cookie.
     pub(super) hides_session: bool,
@@ -189,7 +189,12 @@ impl State {
     }
 
     /// Takes in our session as it has just been read, unless this request has changes that are not stored yet.
-    pub fn follow(&mut self, stored: Option<Part>, user: Option<&str>, absence: Option<Absence>) {
+    pub fn follow(
+        &mut self,
+        stored: Option<Payload>,
+        user: Option<&str>,
+        absence: Option<Absence>,
+    ) {
         if stored.is_none() && !self.stored_id.is_empty() {
             self.ended_user = self
                 .user
@@ -203,25 +208,25 @@ impl State {
         if self.user.as_deref() != user {
             self.user = user.map(Into::into);
         }
-        if let Some(part) = stored {
+        if let Some(payload) = stored {
             // What another request has changed since is not this one's change.
-            self.first_read.take_if(|_| part.data != self.part.data);
-            self.stored_id.clone_from(&part.id);
-            self.part = part;
+            self.first_read
+                .take_if(|_| payload.data != self.payload.data);
+            self.stored_id.clone_from(&payload.id);
+            self.payload = payload;
         }
     }
 
     /// Leaves the visitor's session. No ID that it has had leads to its data after this.
     pub fn forget(&mut self) {
-        let is_unrelated =
-            |it: &Opened| matches!(it.role, Role::Other(claim) if claim != Claim::Earlier);
+        let is_unrelated = |it: &Opened| matches!(it.role, Role::Other(ownership) if ownership != Ownership::Earlier);
         if !is_unrelated(&self.opened) {
             self.opened = Opened::default();
         }
         self.others.retain(is_unrelated);
         self.stored_id.clear();
         (
-            self.part,
+            self.payload,
             self.user,
             self.pending,
             self.first_read,
@@ -264,7 +269,7 @@ impl State {
         self.others.push(Opened {
             id,
             data,
-            role: Role::Other(Claim::Earlier),
+            role: Role::Other(Ownership::Earlier),
             ..Opened::default()
         });
     }

@@ -5,7 +5,7 @@ use std::{borrow::Cow, fmt::Write};
 use bytes::Bytes;
 
 use super::{
-    part::Source,
+    payload::Source,
     state::{NextUser, Role, State},
 };
 use crate::plan::{Refusal, Remember};
@@ -87,7 +87,7 @@ impl State {
     }
 
     pub(super) fn unset_user(&mut self) {
-        (self.user, self.part.user_from_key) = (None, false);
+        (self.user, self.payload.user_from_key) = (None, false);
         self.change().user = NextUser::Nobody;
     }
 
@@ -123,8 +123,8 @@ impl State {
     /// Whether it is a logout that this data has no user. It is only in the data that the user was found in.
     pub(super) fn misses_user(&self, source: impl Fn() -> Source) -> bool {
         self.user.is_some()
-            && self.part.user_from_key
-            && self.part.source.is_none_or(|known| known == source())
+            && self.payload.user_from_key
+            && self.payload.source.is_none_or(|known| known == source())
     }
 
     /// A change of user is a change of privilege, and replaces the session.
@@ -138,12 +138,12 @@ impl State {
             None => {}
             // A script that carries its data over to a new session must not undo an ending that it has missed.
             Some(_) if user == self.ended_user.as_deref() => return Err(Refusal::Ended),
-            Some(_) if user == self.user() && self.part.user_from_key => {}
+            Some(_) if user == self.user() && self.payload.user_from_key => {}
             Some(name) => {
                 if user != self.user() {
                     self.set_user(name);
                 }
-                (self.part.user_from_key, self.part.source) = (true, Some(source()));
+                (self.payload.user_from_key, self.payload.source) = (true, Some(source()));
                 self.change();
             }
         }
@@ -160,7 +160,7 @@ impl State {
     pub fn log_in(&mut self, user: &str, remember: Remember) -> Option<Bytes> {
         let follows_another = self.user().is_some_and(|earlier| earlier != user);
         self.set_user(user);
-        self.part.user_from_key = false;
+        self.payload.user_from_key = false;
         if remember != Remember::AsIs {
             self.change().remember = remember;
         }

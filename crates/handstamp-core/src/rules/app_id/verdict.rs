@@ -4,9 +4,9 @@ use bytes::Bytes;
 
 use super::{
     adoption::{self, Chance},
-    owner, part,
+    owner, payload,
     start::{Choice, Visitor},
-    state::{Claim, Opened, Role, State},
+    state::{Opened, Ownership, Role, State},
     user::Found,
 };
 use crate::plan::{Facts, Need};
@@ -54,11 +54,11 @@ impl State {
                     choice.role
                 }
                 (Role::Brought, _) => Role::Own,
-                (Role::Chosen | Role::Other(Claim::Earlier), _) => Role::Other(Claim::Free),
+                (Role::Chosen | Role::Other(Ownership::Earlier), _) => Role::Other(Ownership::Free),
                 (role, _) => role,
             };
             if opened.role == Role::Own {
-                self.part.id = id.into();
+                self.payload.id = id.into();
             }
         }
         if opened.role == Role::Own {
@@ -77,7 +77,7 @@ impl State {
     pub fn is_unexpected(
         &self,
         found: Option<&Found<'_>>,
-        source: impl Fn() -> part::Source,
+        source: impl Fn() -> payload::Source,
     ) -> bool {
         match found {
             Some(Found::User(user)) => self.user.as_deref() != Some(user),
@@ -88,7 +88,7 @@ impl State {
 
     /// A leftover shows the data under its ID only if that is still as the leftover left it.
     pub fn verdict_for_leftover(&mut self, is_unexpected: bool) -> Verdict {
-        if is_unexpected || part::is_empty(&self.opened.data) {
+        if is_unexpected || payload::is_empty(&self.opened.data) {
             self.refused.push(self.opened.id.clone());
             return Verdict::StartAgain;
         }
@@ -106,7 +106,7 @@ impl State {
         let Opened { id, role, data, .. } = &self.opened;
         let is_chosen = *role == Role::Chosen;
         // An app's handler has empty data for any ID. An empty file is one that PHP has made.
-        if self.is_guarded() && part::is_empty(data) {
+        if self.is_guarded() && payload::is_empty(data) {
             return Ok(Unowned::Decided(if is_chosen {
                 Verdict::Show
             } else {
@@ -149,11 +149,11 @@ impl State {
     /// Acts on the verdict about an ID that was brought or chosen, and was not adopted as the visitor's.
     pub fn conclude(&mut self, verdict: Verdict, found: Option<&Found<'_>>) -> Verdict {
         match verdict {
-            Verdict::Show if part::is_empty(&self.opened.data) => {
-                self.opened.role = Role::Other(Claim::Free)
+            Verdict::Show if payload::is_empty(&self.opened.data) => {
+                self.opened.role = Role::Other(Ownership::Free)
             }
             Verdict::Show => {
-                self.opened.role = Role::Other(Claim::Adopted);
+                self.opened.role = Role::Other(Ownership::Adopted);
                 self.opened.adopted_user = found.and_then(Found::user).map(Into::into);
             }
             Verdict::StartAgain => self.refused.push(self.opened.id.clone()),

@@ -7,11 +7,11 @@
 pub mod refresh;
 
 use crate::{
-    binding::{Kind, Stamped},
+    binding::{Kind, SignedTime},
     credential::Handle,
     plan::{Facts, Need, Notice, Phase, Plan, Refusal, Step, User},
     record::{
-        DeviceRecord, KeyRecord, Record, SessionRecord, Tie, TieStage,
+        Binding, BindingStage, DeviceRecord, KeyRecord, Record, SessionRecord,
         lifespan::{Absence, Authentication},
         login::list_of,
     },
@@ -28,106 +28,112 @@ const MAX_LISTS: usize = 4;
 
 /// What a request lacks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Lack {
+pub enum MissingProof {
     /// The request is refused, so that the browser can retry with a proof or learn why it cannot.
     Refused(Refusal),
     /// It has no proof and is unlikely to get one, so it goes on without a session.
     Proof,
 }
 
-/// When the best of these proofs for this tie ends.
-fn proof_end(tie: &Tie, proofs: &[Stamped]) -> Option<Millis> {
+/// When the best of these proofs for this binding ends.
+fn proof_end(binding: &Binding, proofs: &[SignedTime]) -> Option<Millis> {
     let ends = proofs
         .iter()
-        .map(|proof| proof.moment(&tie.secret, Kind::Proof));
+        .map(|proof| proof.moment(&binding.secret, Kind::Proof));
     ends.flatten().max()
 }
 
-pub(super) fn has_proof(tie: &Tie, proofs: &[Stamped], at: Moment<'_>) -> bool {
-    proof_end(tie, proofs).is_some_and(|end| at.arrived < end)
+pub(super) fn has_proof(binding: &Binding, proofs: &[SignedTime], at: Moment<'_>) -> bool {
+    proof_end(binding, proofs).is_some_and(|end| at.arrived < end)
 }
 
-/// Whether a request with these proofs needs no plan for its session's tie.
-pub fn is_routine(tie: &Tie, proofs: &[Stamped], at: Moment<'_>) -> bool {
-    tie.is_confirmed() && has_proof(tie, proofs, at)
+/// Whether a request with these proofs needs no plan for its session's binding.
+pub fn is_routine(binding: &Binding, proofs: &[SignedTime], at: Moment<'_>) -> bool {
+    binding.is_confirmed() && has_proof(binding, proofs, at)
 }
 
-fn device<'a>(tie: &Tie, facts: &'a Facts) -> Result<Option<&'a DeviceRecord>, Need> {
-    Ok(facts.record(tie.device())?.and_then(Record::as_device))
+fn device<'a>(binding: &Binding, facts: &'a Facts) -> Result<Option<&'a DeviceRecord>, Need> {
+    Ok(facts.record(binding.device())?.and_then(Record::as_device))
 }
 
 /// Returns since when the login needs proofs. Registering is not enough, as the browser may have missed the reply.
-fn confirmed(tie: &Tie, facts: &Facts) -> Result<Option<Millis>, Need> {
-    Ok(match tie.stage {
-        TieStage::Confirmed(since) => Some(since),
+fn confirmed(binding: &Binding, facts: &Facts) -> Result<Option<Millis>, Need> {
+    Ok(match binding.stage {
+        BindingStage::Confirmed(since) => Some(since),
         // A record that cannot be read must not unbind its login.
-        _ if facts.damage(tie.device())?.is_some() => Some(0),
-        _ => device(tie, facts)?.and_then(|device| device.confirmed),
+        _ if facts.damage(binding.device())?.is_some() => Some(0),
+        _ => device(binding, facts)?.and_then(|device| device.confirmed),
     })
 }
 
 /// What keeps the request from using a credential of this record, if anything.
-pub(super) fn lack(tie: Option<&Tie>, facts: &Facts) -> Result<Option<Lack>, Need> {
-    lack_if_enforced(tie.filter(|_| !facts.settings.is_watching), facts)
+pub(super) fn missing_proof(
+    binding: Option<&Binding>,
+    facts: &Facts,
+) -> Result<Option<MissingProof>, Need> {
+    missing_proof_if_enforced(binding.filter(|_| !facts.settings.is_watching), facts)
 }
 
-pub(super) fn lack_if_enforced(tie: Option<&Tie>, facts: &Facts) -> Result<Option<Lack>, Need> {
+pub(super) fn missing_proof_if_enforced(
+    binding: Option<&Binding>,
+    facts: &Facts,
+) -> Result<Option<MissingProof>, Need> {
     let (at, caller) = (facts.at(), &facts.caller);
-    let is_lacking = |tie: &&Tie| !has_proof(tie, &caller.device.proofs, at);
-    let Some(tie) = tie
+    let is_lacking = |binding: &&Binding| !has_proof(binding, &caller.device.proofs, at);
+    let Some(binding) = binding
         .filter(|_| facts.settings.binding.is_some())
         .filter(is_lacking)
     else {
         return Ok(None);
     };
-    let Some(since) = confirmed(tie, facts)? else {
+    let Some(since) = confirmed(binding, facts)? else {
         return Ok(None);
     };
     let is_recent = |moment| at.arrived < at.graces_after(moment, 1) || caller.is_upload();
-    let refusal = match proof_end(tie, &caller.device.proofs) {
+    let refusal = match proof_end(binding, &caller.device.proofs) {
         _ if caller.device.had_outage => Refusal::ProofUnavailable,
         // This upload has already been retried and outlasted that proof too, so another retry would not help.
         Some(_) if caller.is_upload() && caller.device.was_retried => Refusal::Ended,
         Some(_) if caller.is_upload() && caller.by_cookie => Refusal::ProofExpiredInUpload,
         Some(end) if caller.by_cookie && is_recent(end) => Refusal::ProofExpired,
         None if caller.device.may_retry && is_recent(since) => Refusal::ProofOnItsWay,
-        _ => return Ok(Some(Lack::Proof)),
+        _ => return Ok(Some(MissingProof::Proof)),
     };
-    Ok(Some(Lack::Refused(refusal)))
+    Ok(Some(MissingProof::Refused(refusal)))
 }
 
 /// The answer to a request whose credential of this record lacks its proof.
-pub(super) fn answer(handle: Handle, lack: Lack) -> Plan {
-    match lack {
-        Lack::Proof => Plan::done(vec![
+pub(super) fn answer(handle: Handle, missing_proof: MissingProof) -> Plan {
+    match missing_proof {
+        MissingProof::Proof => Plan::done(vec![
             Step::Tell(Notice::ProofMissing(handle)),
             Step::HoldNothing(Some(Absence::ProofMissing)),
         ]),
-        Lack::Refused(refusal) => Plan::refuse(Vec::new(), refusal),
+        MissingProof::Refused(refusal) => Plan::refuse(Vec::new(), refusal),
     }
 }
 
 /// Updates the binding of an accepted credential. An offer for which no browser registered in time is dropped.
 pub(super) fn note(
-    own: &mut Option<Box<Tie>>,
+    own: &mut Option<Box<Binding>>,
     handle: Handle,
     facts: &Facts,
 ) -> Result<Vec<Step>, Need> {
     let mut steps = Vec::new();
-    let Some(tie) = own.as_mut() else {
+    let Some(binding) = own.as_mut() else {
         return Ok(steps);
     };
-    let TieStage::Offered(until, _) = tie.stage else {
+    let BindingStage::Offered(until, _) = binding.stage else {
         return Ok(steps);
     };
-    match device(tie, facts)? {
+    match device(binding, facts)? {
         // The margin is for a registration that is being stored, or a server whose clock is behind.
         None if facts.now >= until.saturating_add(OFFER) => *own = None,
         Some(DeviceRecord {
             confirmed: Some(since),
             ..
-        }) => tie.stage = TieStage::Confirmed(*since),
-        Some(device) if has_proof(tie, &facts.caller.device.proofs, facts.at()) => {
+        }) => binding.stage = BindingStage::Confirmed(*since),
+        Some(device) if has_proof(binding, &facts.caller.device.proofs, facts.at()) => {
             let timing = facts.at().timing;
             let longest = match facts.settings.front {
                 // There the record lasts as long as its session is listed.
@@ -140,9 +146,9 @@ pub(super) fn note(
                 expires: device.expires.max(facts.now.saturating_add(longest)),
                 ..device.clone()
             };
-            steps.push(facts.update_head(tie.device(), confirmed)?);
+            steps.push(facts.update_head(binding.device(), confirmed)?);
             steps.push(Step::Tell(Notice::DeviceBound(handle)));
-            tie.stage = TieStage::Confirmed(facts.now);
+            binding.stage = BindingStage::Confirmed(facts.now);
         }
         _ => {}
     }
@@ -155,14 +161,16 @@ pub(super) fn tell_key(
     after: &SessionRecord,
     facts: &Facts,
 ) -> Result<Option<Step>, Need> {
-    let Some(handle) = after.key.filter(|_| before.tie != after.tie) else {
+    let Some(handle) = after.key.filter(|_| before.binding != after.binding) else {
         return Ok(None);
     };
     let told = |key: &KeyRecord| KeyRecord {
-        tie: after.tie.clone(),
+        binding: after.binding.clone(),
         ..key.clone()
     };
-    let key = facts.key(handle)?.filter(|key| key.tie == before.tie);
+    let key = facts
+        .key(handle)?
+        .filter(|key| key.binding == before.binding);
     key.map(|key| facts.update_head(handle, told(key)))
         .transpose()
 }
@@ -173,17 +181,18 @@ pub(super) fn of_successor(
     old: Option<&SessionRecord>,
     user: &User,
     facts: &Facts,
-) -> Result<Option<Box<Tie>>, Need> {
-    let earlier = old.and_then(|old| old.tie.clone());
+) -> Result<Option<Box<Binding>>, Need> {
+    let earlier = old.and_then(|old| old.binding.clone());
     let identity = match user {
         User::Nobody => return Ok(None),
         User::LogIn(identity) if identity.by == Authentication::Credentials => identity,
         _ => return Ok(earlier),
     };
-    if let Some(tie) = earlier.filter(|_| old.and_then(SessionRecord::user) == Some(&identity.user))
-        && confirmed(&tie, facts)?.is_some()
+    if let Some(binding) =
+        earlier.filter(|_| old.and_then(SessionRecord::user) == Some(&identity.user))
+        && confirmed(&binding, facts)?.is_some()
     {
-        return Ok(Some(tie));
+        return Ok(Some(binding));
     }
     offer(facts)
 }
@@ -193,14 +202,14 @@ pub(super) fn of_successor(
 pub(super) fn offer_unless_bound(
     session: &SessionRecord,
     facts: &Facts,
-) -> Result<Option<Box<Tie>>, Need> {
-    match &session.tie {
-        Some(tie) if confirmed(tie, facts)?.is_some() => Ok(None),
+) -> Result<Option<Box<Binding>>, Need> {
+    match &session.binding {
+        Some(binding) if confirmed(binding, facts)?.is_some() => Ok(None),
         _ => offer(facts),
     }
 }
 
-fn offer(facts: &Facts) -> Result<Option<Box<Tie>>, Need> {
+fn offer(facts: &Facts) -> Result<Option<Box<Binding>>, Need> {
     let Some(cookie) = facts.caller.device.cookie.clone() else {
         return Ok(None);
     };
@@ -208,15 +217,17 @@ fn offer(facts: &Facts) -> Result<Option<Box<Tie>>, Need> {
         Phase::Replied => NOT_YET,
         _ => facts.now.saturating_add(OFFER),
     };
-    Ok(Some(Box::new(Tie {
+    Ok(Some(Box::new(Binding {
         secret: facts.random()?.session.clone(),
-        stage: TieStage::Offered(until, cookie),
+        stage: BindingStage::Offered(until, cookie),
     })))
 }
 
 /// Starts the time of an offer that the reply to a late login could not carry.
-pub(super) fn offer_late(tie: Option<&mut Tie>, now: Millis) {
-    if let Some(TieStage::Offered(until @ NOT_YET, _)) = tie.map(|tie| &mut tie.stage) {
+pub(super) fn offer_late(binding: Option<&mut Binding>, now: Millis) {
+    if let Some(BindingStage::Offered(until @ NOT_YET, _)) =
+        binding.map(|binding| &mut binding.stage)
+    {
         *until = now.saturating_add(OFFER);
     }
 }
@@ -233,10 +244,10 @@ pub(super) fn needed_until(session: &SessionRecord, at: Moment<'_>) -> Millis {
 
 /// Updates the device's record for a new session, so that it lasts long enough and names the session's user list.
 pub(super) fn follow(session: &SessionRecord, facts: &Facts) -> Result<Option<Step>, Need> {
-    let Some((tie, user)) = session.tie.as_ref().zip(session.user()) else {
+    let Some((binding, user)) = session.binding.as_ref().zip(session.user()) else {
         return Ok(None);
     };
-    let Some(device) = device(tie, facts)? else {
+    let Some(device) = device(binding, facts)? else {
         return Ok(None);
     };
     let mut next = device.clone();
@@ -245,6 +256,6 @@ pub(super) fn follow(session: &SessionRecord, facts: &Facts) -> Result<Option<St
     next.lists.insert(0, list_of(user));
     next.lists.truncate(MAX_LISTS);
     (next != *device)
-        .then(|| facts.update_head(tie.device(), next))
+        .then(|| facts.update_head(binding.device(), next))
         .transpose()
 }

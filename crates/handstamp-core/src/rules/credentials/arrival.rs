@@ -54,10 +54,10 @@ fn move_on(
         noted.client = facts.caller.client.clone();
     }
     if late::successor(facts)? == Some(id) {
-        binding::offer_late(noted.tie.as_deref_mut(), at.now);
+        binding::offer_late(noted.binding.as_deref_mut(), at.now);
         steps.extend(late::hand_over(id));
     }
-    steps.extend(binding::note(&mut noted.tie, handle, facts)?);
+    steps.extend(binding::note(&mut noted.binding, handle, facts)?);
     steps.extend(binding::tell_key(session, noted, facts)?);
     steps.extend(key_use::note(noted, handle, facts)?);
     if noted.delivery != session.delivery && noted.delivery.is_some_and(|line| line.is_kept()) {
@@ -82,7 +82,7 @@ pub(crate) fn admit(id: &Id, activity: Activity, facts: &Facts) -> Decision {
             steps.extend(move_on(id, session, &mut noted, facts)?);
         }
         steps.extend(watch::passed_limit(session, &noted, at));
-        steps.extend(watch::missing_proof(session.tie.as_deref(), facts)?);
+        steps.extend(watch::missing_proof(session.binding.as_deref(), facts)?);
         let starts_to_be_ignored = noted.ids.is_ignored() && !session.ids.is_ignored();
         if noted != *session {
             steps.push(facts.update_head(handle, noted)?);

@@ -33,7 +33,9 @@ pub(crate) fn open(activity: Activity, facts: &Facts) -> Decision {
                 Step::HoldNothing(Some(Absence::ConflictingCookies)),
             ]));
         }
-        Judged::Unproven(handle, lack) => return Ok(binding::answer(handle, lack)),
+        Judged::Unproven(handle, missing_proof) => {
+            return Ok(binding::answer(handle, missing_proof));
+        }
         Judged::Dead(dead) => dead,
     };
     if let Some(plan) = watch::open(&dead, activity, facts)? {

@@ -7,7 +7,7 @@ use crate::{
     request::presented::Presented,
     rules::{
         app_id::late,
-        binding::{self, Lack},
+        binding::{self, MissingProof},
     },
     time::Moment,
 };
@@ -124,7 +124,7 @@ pub(crate) enum Judged<'a> {
     /// None works.
     Dead(Vec<(&'a Id, Verdict)>),
     /// None works, and one of this record lacks its proof.
-    Unproven(Handle, Lack),
+    Unproven(Handle, MissingProof),
     Refused(Refusal),
 }
 
@@ -155,9 +155,10 @@ pub(crate) fn judge_all(cookie: Cookie, facts: &Facts) -> Result<Judged<'_>, Nee
             _ => Verdict::Forged,
         };
         if matches!(verdict, Verdict::Open | Verdict::Obsolete(_))
-            && let Some(lack) = binding::lack(facts.record(handle)?.and_then(Record::tie), facts)?
+            && let Some(missing_proof) =
+                binding::missing_proof(facts.record(handle)?.and_then(Record::binding), facts)?
         {
-            unproven = Some(Judged::Unproven(handle, lack));
+            unproven = Some(Judged::Unproven(handle, missing_proof));
             continue;
         }
         match verdict {

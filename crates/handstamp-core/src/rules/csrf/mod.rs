@@ -76,7 +76,7 @@ pub fn check(settings: &Settings, request: &Request) -> Outcome {
 
 /// Whether `Sec-Fetch-Site` may replace the token that an app checks itself. Under the `Origin` policy, the page
 /// may have been given no token field to send.
-pub fn stands_in_for_token(settings: &Settings, request: &Request, kind: TokenKind) -> bool {
+pub fn replaces_token(settings: &Settings, request: &Request, kind: TokenKind) -> bool {
     settings.csrf.policy == CsrfPolicy::Origin
         && kind == TokenKind::Post
         && !request.method.is_safe()

@@ -49,7 +49,7 @@ fn by_keys(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
         if !matches!(
             judge_key(record, key, at),
             Verdict::Forged | Verdict::Obsolete(Doubt::Stolen)
-        ) && binding::lack(record.tie.as_deref(), facts)?.is_none()
+        ) && binding::missing_proof(record.binding.as_deref(), facts)?.is_none()
         {
             shown.push((&record.identity.user[..], record.login_id(key.handle())));
         }
@@ -72,7 +72,7 @@ fn by_ids(facts: &Facts) -> Result<Vec<Shown<'_>>, Need> {
         if is_shut_out
             && !facts.caller.is_passenger_of(&session.secret)
             && matches!(judge_id(session, id, at), Verdict::Over(why) if why != Absence::Theft)
-            && binding::lack(session.tie.as_deref(), facts)?.is_none()
+            && binding::missing_proof(session.binding.as_deref(), facts)?.is_none()
         {
             shown.extend(
                 session
@@ -96,14 +96,18 @@ pub(crate) fn lost_logins(
     for presented in [&facts.caller.ids, &facts.caller.keys] {
         for id in (presented.ids.iter().take(limit)).filter(|_| facts.settings.binding.is_some()) {
             let handle = id.handle();
-            let (verdict, login, tie) = match facts.record(handle)? {
+            let (verdict, login, binding) = match facts.record(handle)? {
                 Some(Record::Session(own)) => {
-                    (judge_id(own, id, at), own.login_id(handle), &own.tie)
+                    (judge_id(own, id, at), own.login_id(handle), &own.binding)
                 }
-                Some(Record::Key(own)) => (judge_key(own, id, at), own.login_id(handle), &own.tie),
+                Some(Record::Key(own)) => {
+                    (judge_key(own, id, at), own.login_id(handle), &own.binding)
+                }
                 _ => continue,
             };
-            if verdict == Verdict::Open && binding::lack(tie.as_deref(), facts)?.is_some() {
+            if verdict == Verdict::Open
+                && binding::missing_proof(binding.as_deref(), facts)?.is_some()
+            {
                 logins.push(login);
             }
         }

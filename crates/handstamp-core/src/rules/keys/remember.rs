@@ -174,7 +174,7 @@ pub(crate) fn apply(
     record.life.deadline = record.life.deadline.min(deadline);
     record.joined = session.joined;
     record.limits = session.limits;
-    record.tie.clone_from(&session.tie);
+    record.binding.clone_from(&session.binding);
     record.client = facts.caller.client.clone();
     session.key = Some(key.handle());
     let ends = Some(record.life.deadline);

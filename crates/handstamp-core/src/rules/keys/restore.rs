@@ -16,7 +16,7 @@ use crate::{
         binding,
         credentials::verdict::{self, Cookie, Judged, Verdict},
         theft::evidence::{self, Answer},
-        watch::{self, StandIn},
+        watch::{self, CurrentKey},
     },
     time::Moment,
 };
@@ -32,14 +32,16 @@ pub(crate) fn restore(why: Option<Absence>, facts: &Facts) -> Decision {
     let is_watching = facts.settings.is_watching;
     let accepted = match verdict::judge_all(Cookie::Key, facts)? {
         Judged::Refused(refusal) => return Ok(Plan::refuse(Vec::new(), refusal)),
-        Judged::Unproven(handle, lack) => return Ok(binding::answer(handle, lack)),
+        Judged::Unproven(handle, missing_proof) => {
+            return Ok(binding::answer(handle, missing_proof));
+        }
         Judged::Open(key) if is_passengers(key, facts)? => match is_watching {
             true => accept(key, why, facts)?.with(vec![watch::note(Cause::Passenger)]),
             false => return Ok(Plan::done(vec![Step::HoldNothing(why)])),
         },
         Judged::Open(key) => {
             let proof =
-                watch::missing_proof(facts.record(key.handle())?.and_then(Record::tie), facts)?;
+                watch::missing_proof(facts.record(key.handle())?.and_then(Record::binding), facts)?;
             accept(key, why, facts)?.with(proof.into_iter().collect())
         }
         Judged::Conflict(_, first) if is_watching => {
@@ -49,8 +51,8 @@ pub(crate) fn restore(why: Option<Absence>, facts: &Facts) -> Decision {
             vec![Step::Tell(Notice::ConflictingCookies(handles))],
             Some(Absence::ConflictingCookies),
         ),
-        Judged::Dead(dead) => match watch::stand_in(&dead, facts)? {
-            Some(StandIn { key, steps }) => accept(&key, why, facts)?.with(steps),
+        Judged::Dead(dead) => match watch::current_key(&dead, facts)? {
+            Some(CurrentKey { key, steps }) => accept(&key, why, facts)?.with(steps),
             None => decline(&dead, facts)?,
         },
     };

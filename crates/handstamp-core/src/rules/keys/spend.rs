@@ -107,7 +107,7 @@ pub(crate) fn start(
             return Ok(Accepted::Plan(Plan::refuse(Vec::new(), Refusal::Ended)));
         }
     }
-    let Some(displaced) = cap::make_room(&record.identity, &[login_id], None, facts)? else {
+    let Some(displaced) = cap::displace(&record.identity, &[login_id], None, facts)? else {
         return Ok(Accepted::Declined(
             vec![Step::Tell(Notice::Met(Cause::Cap))],
             Some(Absence::Displaced),
@@ -128,7 +128,7 @@ pub(crate) fn start(
         ..record.clone()
     };
     used.life.active = used.life.active.max(at.now);
-    let mut steps = binding::note(&mut used.tie, handle, facts)?;
+    let mut steps = binding::note(&mut used.binding, handle, facts)?;
     if is_spendable(record, key, at) {
         let grace = if at.timing.fixed_deadline {
             GraceFrom::Offer
@@ -147,7 +147,7 @@ pub(crate) fn start(
                 _ => Authentication::Remembered,
             },
         }),
-        tie: used.tie.clone(),
+        binding: used.binding.clone(),
         joined: Some(login_id),
         key: Some(handle),
         key_use: Some(KeyUse {

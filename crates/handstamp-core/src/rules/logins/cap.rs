@@ -1,4 +1,4 @@
-//! The cap on logins per user. One user's logins take turns on a lock, the *gate*, so the count is exact.
+//! The cap on logins per user. One user's logins take turns on the *user lock*, so the count is exact.
 
 use crate::{
     credential::named_handle,
@@ -15,7 +15,7 @@ use crate::{
 
 /// Returns the steps that end the logins which a new one displaces, or `None` if the new one is refused. `own` are
 /// this browser's earlier logins, which are not counted.
-pub(crate) fn make_room(
+pub(crate) fn displace(
     Identity { user, by, .. }: &Identity,
     own: &[LoginId],
     replaced: Option<&SessionRecord>,
@@ -29,9 +29,9 @@ pub(crate) fn make_room(
     else {
         return Ok(Some(Vec::new()));
     };
-    let gate = named_handle("gate", user.as_bytes());
-    if !facts.locked.contains(&gate) {
-        return Err(Need::Gate(gate));
+    let user_lock = named_handle("gate", user.as_bytes());
+    if !facts.locked.contains(&user_lock) {
+        return Err(Need::UserLock(user_lock));
     }
     let at = facts.at();
     let mut others = logins::group(facts.list(list_of(user))?);

@@ -6,7 +6,7 @@ use super::{Login, find, group};
 use crate::{
     credential::Handle,
     record::{
-        KeyRecord, Record, SessionRecord, Tie,
+        Binding, KeyRecord, Record, SessionRecord,
         incident::Summary,
         lifespan::{Authentication, Identity},
         login::LoginId,
@@ -80,7 +80,10 @@ impl Entry {
             login: session.login_handle(handle),
             is_live: true,
             app: session.secret.app().map(|label| (label, handle)),
-            is_bound: session.tie.as_deref().is_some_and(Tie::is_confirmed),
+            is_bound: session
+                .binding
+                .as_deref()
+                .is_some_and(Binding::is_confirmed),
             is_current: false,
         }
     }
@@ -102,7 +105,7 @@ impl Entry {
             login: Some(login),
             is_live: false,
             app: key.secret.app().map(|label| (label, handle)),
-            is_bound: key.tie.as_deref().is_some_and(Tie::is_confirmed),
+            is_bound: key.binding.as_deref().is_some_and(Binding::is_confirmed),
             is_current: false,
         }
     }

@@ -13,7 +13,7 @@ use crate::{
         data::Data,
         lifespan::{Absence, OwnLimits},
     },
-    seal::{Birth, Claim, Keys},
+    seal::{Birth, Keys, ShownSeals},
     time::{Millis, Moment},
 };
 
@@ -72,11 +72,11 @@ pub(super) fn of_id(id: &Id, keys: &Keys, facts: &Facts) -> Result<Option<Sessio
 }
 
 /// That of first seals. Later ones never start a session, so a tombstone need outlast only these.
-pub(super) fn of_claim(claim: &Claim, facts: &Facts) -> Result<Option<SessionRecord>, Need> {
-    match claim.first.as_deref() {
-        Some((first, key)) if facts.entry(claim.handle)?.is_none() => unstored(
-            (claim.locator, first.nonce),
-            key.secret_of(claim.locator, first.nonce),
+pub(super) fn of_seals(seals: &ShownSeals, facts: &Facts) -> Result<Option<SessionRecord>, Need> {
+    match seals.first.as_deref() {
+        Some((first, key)) if facts.entry(seals.handle)?.is_none() => unstored(
+            (seals.locator, first.nonce),
+            key.secret_of(seals.locator, first.nonce),
             facts,
         ),
         _ => Ok(None),

@@ -17,7 +17,7 @@ use crate::{
     },
     record::{Record, Sealed, SessionRecord, lifespan::Absence},
     rules::app_id::owner,
-    seal::{Birth, Claim, Grant},
+    seal::{Birth, Grant, ShownSeals},
     time::{DAY, Millis},
 };
 
@@ -49,21 +49,24 @@ pub(super) fn needs_no_id(sealed: &Sealed, facts: &Facts) -> bool {
     !sealed.has_id_come_back || facts.settings.is_watching
 }
 
-fn birth(claim: &Claim) -> Option<Birth> {
-    Some(Birth::read(claim.locator, claim.first.as_ref()?.0.nonce))
+fn birth(seals: &ShownSeals) -> Option<Birth> {
+    Some(Birth::read(seals.locator, seals.first.as_ref()?.0.nonce))
 }
 
 /// The user whom first seals name, and when.
-fn first_user(claim: &Claim) -> Option<(&str, Millis)> {
+fn first_user(seals: &ShownSeals) -> Option<(&str, Millis)> {
     Some((
-        claim.first.as_ref()?.0.user.as_deref()?,
-        birth(claim)?.arrived,
+        seals.first.as_ref()?.0.user.as_deref()?,
+        birth(seals)?.arrived,
     ))
 }
 
 /// The same, if the session has not heard of anyone since.
-pub(super) fn unheard_user<'a>(claim: &'a Claim, sealed: &Sealed) -> Option<(&'a str, Millis)> {
-    first_user(claim).filter(|&(_, since)| sealed.named < since)
+pub(super) fn unheard_user<'a>(
+    seals: &'a ShownSeals,
+    sealed: &Sealed,
+) -> Option<(&'a str, Millis)> {
+    first_user(seals).filter(|&(_, since)| sealed.named < since)
 }
 
 fn point(from: Handle, to: Handle, joining: Joining, facts: &Facts) -> Result<Step, Need> {
@@ -79,26 +82,26 @@ fn point(from: Handle, to: Handle, joining: Joining, facts: &Facts) -> Result<St
 
 /// The next step by which these seals join a session, or keep their pointer for as long as they live.
 fn join(
-    claim: &Claim,
+    seals: &ShownSeals,
     (handle, session): (Handle, &SessionRecord),
     facts: &Facts,
 ) -> Result<Option<Step>, Need> {
-    let (target, at) = (target(claim.handle, facts)?, facts.now);
-    let needed = claim
+    let (target, at) = (target(seals.handle, facts)?, facts.now);
+    let needed = seals
         .lifetime
         .ends(at)
-        .max(birth(claim).map_or(0, Birth::ends));
+        .max(birth(seals).map_or(0, Birth::ends));
     let until = needed.saturating_add(DAY);
     // In a browser's session, a script whose seals have been stolen would pass for a passenger, and end nothing.
     let may_join =
         |other: &SessionRecord| other.secret.is_browsers() || !session.secret.is_browsers();
-    if first::of_claim(claim, facts)?.is_some_and(|other| may_join(&other)) {
-        return point(claim.handle, handle, Joining { at, until }, facts).map(Some);
+    if first::of_seals(seals, facts)?.is_some_and(|other| may_join(&other)) {
+        return point(seals.handle, handle, Joining { at, until }, facts).map(Some);
     } else if target == handle {
-        let known = joining(claim.handle, facts)?;
-        let is_short = claim.handle != handle && known.until < needed;
+        let known = joining(seals.handle, facts)?;
+        let is_short = seals.handle != handle && known.until < needed;
         return is_short
-            .then(|| point(claim.handle, handle, Joining { until, ..known }, facts))
+            .then(|| point(seals.handle, handle, Joining { until, ..known }, facts))
             .transpose();
     }
     // Its seals alone have come before. If it stayed apart, whoever has planted them would outlast this browser's login.
@@ -144,24 +147,24 @@ pub(super) fn grant(
         ..Grant::default()
     };
     let (mut steps, mut detours) = (Vec::new(), Vec::new());
-    for claim in &brought.jar.claims {
-        let target = target(claim.handle, facts)?;
-        let user = unheard_user(claim, sealed);
+    for seals in &brought.jar.shown_seals {
+        let target = target(seals.handle, facts)?;
+        let user = unheard_user(seals, sealed);
         // What this session has heard says nothing about seals that have yet to join it.
-        let is_new = facts.entry(claim.handle)?.is_none();
-        if let Some((user, since)) = user.or(first_user(claim).filter(|_| is_new))
+        let is_new = facts.entry(seals.handle)?.is_none();
+        if let Some((user, since)) = user.or(first_user(seals).filter(|_| is_new))
             && first::is_barred(Some(user), since, facts)?
         {
-            if claim.handle == handle {
+            if seals.handle == handle {
                 return again(vec![Step::Run(Intent::End(
                     handle,
                     Fate::Tombstone(Absence::Revoked),
                 ))]);
             }
-        } else if let Some(step) = join(claim, (handle, session), facts)? {
+        } else if let Some(step) = join(seals, (handle, session), facts)? {
             return again(vec![step]);
         } else if target == handle {
-            let has_sign = !sealed.has_sign && birth(claim).is_some_and(|birth| birth.has_sign);
+            let has_sign = !sealed.has_sign && birth(seals).is_some_and(|birth| birth.has_sign);
             if user.is_some() || has_sign {
                 return again(vec![Step::run(SealedIntent::Note(
                     handle,
@@ -169,14 +172,14 @@ pub(super) fn grant(
                 ))]);
             }
             // One that has joined gives the request no other seals of that session.
-            if claim.locator == own || Handle::of(own) == handle || needs_no_id(sealed, facts) {
-                grant.open.push(claim.locator);
+            if seals.locator == own || Handle::of(own) == handle || needs_no_id(sealed, facts) {
+                grant.open.push(seals.locator);
             } else {
-                grant.spared.push(claim.locator);
+                grant.spared.push(seals.locator);
             }
-            detours.extend(claim.first.as_ref().and_then(|first| first.0.detour));
+            detours.extend(seals.first.as_ref().and_then(|first| first.0.detour));
         } else if facts.settings.is_watching && live(target, facts)?.is_some() {
-            grant.open.push(claim.locator);
+            grant.open.push(seals.locator);
         }
     }
     if let Some(rest) =

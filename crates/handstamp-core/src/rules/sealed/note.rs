@@ -62,14 +62,14 @@ impl News {
                     .as_ref()
                     .is_some_and(|user| user.as_deref() != session.user())
                 || sealed.lifetime.grown(self.lifetime, at.now) != sealed.lifetime
-                || ((session.identity.is_some() || session.tie.is_some())
+                || ((session.identity.is_some() || session.binding.is_some())
                     && sealed.listed_until < horizon(session, sealed, at.now))
         })
     }
 }
 
 fn lists_of(handle: Handle, session: &SessionRecord) -> Vec<Owner> {
-    let own = session.tie.as_ref().map(|_| own_list(handle));
+    let own = session.binding.as_ref().map(|_| own_list(handle));
     session.user().map(list_of).into_iter().chain(own).collect()
 }
 
@@ -88,11 +88,11 @@ fn write(
         if sealed.listed_until < needed {
             sealed.listed_until =
                 needed.saturating_add(OPEN_ENDED.min(needed.saturating_sub(facts.now)));
-            if let Some(tie) = &after.tie
-                && let Some(device) = facts.record(tie.device())?.and_then(Record::as_device)
+            if let Some(binding) = &after.binding
+                && let Some(device) = facts.record(binding.device())?.and_then(Record::as_device)
             {
                 steps.push(facts.update_head(
-                    tie.device(),
+                    binding.device(),
                     DeviceRecord {
                         expires: sealed.listed_until,
                         ..device.clone()
@@ -168,9 +168,9 @@ pub(super) fn note(handle: Handle, news: &News, facts: &Facts) -> Decision {
     if news.sign == Some(Sign::Password)
         && news.mark.is_some()
         && !sealed.lifetime.is_partitioned
-        && let Some(tie) = binding::offer_unless_bound(session, facts)?
+        && let Some(binding) = binding::offer_unless_bound(session, facts)?
     {
-        after.tie = Some(tie);
+        after.binding = Some(binding);
         // Of a double click's two replies, the browser may have got either.
         sealed.invitation = sealed.invitation.into_iter().chain(news.mark).min();
         then.push(Step::OfferBinding);

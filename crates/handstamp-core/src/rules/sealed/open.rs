@@ -13,7 +13,7 @@ use crate::{
     report::cause::Cause,
     request::presented::Presented,
     rules::{
-        binding::{self, Lack},
+        binding::{self, MissingProof},
         credentials::{
             arrival,
             verdict::{self, Cookie, Judged, Verdict},
@@ -29,9 +29,9 @@ impl Brought {
         if ids.len() > 1 {
             let is_named = |id: &&Id| {
                 self.jar
-                    .claims
+                    .shown_seals
                     .iter()
-                    .any(|claim| claim.locator == id.locator())
+                    .any(|seals| seals.locator == id.locator())
             };
             let chosen = ids.iter().find(is_named).unwrap_or(&ids[0]).locator();
             ids.retain(|id| id.locator() == chosen);
@@ -57,8 +57,8 @@ impl Brought {
             && sealed.invitation.is_none()
             && sealed.lag(shown, at) == Lag::None
             && sealed.new_marks(shown).next().is_none()
-            && (self.jar.claims.iter())
-                .all(|claim| claim.locator == own && grant::unheard_user(claim, sealed).is_none());
+            && (self.jar.shown_seals.iter())
+                .all(|seals| seals.locator == own && grant::unheard_user(seals, sealed).is_none());
         is_routine.then(|| Grant {
             open: vec![own],
             own: Some(own),
@@ -69,7 +69,12 @@ impl Brought {
     /// What a request gets that the rules have refused. Its reply leaves its cookies alone.
     pub fn refused(&self, ids: &Presented) -> Grant {
         Grant {
-            spared: self.jar.claims.iter().map(|claim| claim.locator).collect(),
+            spared: self
+                .jar
+                .shown_seals
+                .iter()
+                .map(|seals| seals.locator)
+                .collect(),
             own: ids.ids.first().map(Id::locator),
             ..Grant::default()
         }
@@ -119,7 +124,9 @@ fn too_late(
 
 pub(super) fn open(brought: &Arc<Brought>, facts: &Facts) -> Decision {
     let id = facts.caller.ids.ids.first();
-    for handle in (brought.jar.claims.iter().map(|claim| claim.handle)).chain(id.map(Id::handle)) {
+    for handle in
+        (brought.jar.shown_seals.iter().map(|seals| seals.handle)).chain(id.map(Id::handle))
+    {
         if let Some(damage) = facts.damage(handle)? {
             return Ok(Plan::refuse(
                 Vec::new(),
@@ -172,7 +179,7 @@ fn by_id(
     let lacks_mark = lag != Lag::None || sealed.invitation.is_some_and(|mark| !is_shown(&mark));
     let id = match verdict::judge_all(Cookie::Id, facts)? {
         // Whoever has bound the session has made a sign, so this may be its owner, who could not end it otherwise.
-        Judged::Unproven(_, Lack::Proof) if lacks_mark => {
+        Judged::Unproven(_, MissingProof::Proof) if lacks_mark => {
             return Ok(too_late(handle, session, brought, facts));
         }
         Judged::Open(_) if lag == Lag::Late => {
@@ -201,12 +208,12 @@ fn by_id(
         ..sealed.clone()
     };
     // A proof shows the mark of its invitation, or a thief could bind the session and keep that mark to himself.
-    let is_proven = (session.tie.as_ref())
-        .is_some_and(|tie| binding::has_proof(tie, &facts.caller.device.proofs, at));
+    let is_proven = (session.binding.as_ref())
+        .is_some_and(|binding| binding::has_proof(binding, &facts.caller.device.proofs, at));
 
     let invitation = noted
         .invitation
-        .take_if(|mark| is_proven || session.tie.is_none() || is_shown(mark));
+        .take_if(|mark| is_proven || session.binding.is_none() || is_shown(mark));
     let implied = invitation.filter(|mark| is_proven && !is_shown(mark));
     shown.extend(implied);
 
@@ -267,7 +274,7 @@ fn has_all_else(
 ) -> Result<bool, Need> {
     Ok(
         sealed.lag(&brought.jar.shown(&session.secret), facts.at()) != Lag::Late
-            && binding::lack(session.tie.as_deref(), facts)?.is_none(),
+            && binding::missing_proof(session.binding.as_deref(), facts)?.is_none(),
     )
 }
 
@@ -279,9 +286,9 @@ fn in_place_of_first_id(
     facts: &Facts,
 ) -> Result<Option<Plan>, Need> {
     let birth = Birth::read(id.locator(), id.serial().nonce);
-    for claim in &brought.jar.claims {
-        if let Some((session, sealed)) = live(claim.handle, facts)?
-            && first::may_have_overwritten(birth, (claim.locator, sealed))
+    for seals in &brought.jar.shown_seals {
+        if let Some((session, sealed)) = live(seals.handle, facts)?
+            && first::may_have_overwritten(birth, (seals.locator, sealed))
             && let serial = (Serial {
                 generation: 0,
                 nonce: sealed.first_id,
@@ -293,8 +300,8 @@ fn in_place_of_first_id(
             && has_all_else((session, sealed), brought, facts)?
         {
             return Ok(Some(enter(
-                (claim.handle, session),
-                (claim.locator, Some(serial)),
+                (seals.handle, session),
+                (seals.locator, Some(serial)),
                 brought,
                 facts,
             )));
@@ -336,33 +343,33 @@ fn after_joining(id: &Id, brought: &Arc<Brought>, facts: &Facts) -> Decision {
 /// Some clients never keep our cookies. Seals alone therefore open a session, until its ID has come back.
 pub(super) fn by_seals(brought: &Arc<Brought>, facts: &Facts) -> Decision {
     let (mut spared, mut open) = (Vec::new(), Vec::new());
-    for claim in &brought.jar.claims {
-        let handle = grant::target(claim.handle, facts)?;
+    for seals in &brought.jar.shown_seals {
+        let handle = grant::target(seals.handle, facts)?;
         match live(handle, facts)? {
             Some((session, sealed)) if grant::needs_no_id(sealed, facts) => {
-                open.push((claim, handle, session))
+                open.push((seals, handle, session))
             }
-            Some(_) => spared.push(claim.locator),
+            Some(_) => spared.push(seals.locator),
             None => {}
         }
     }
     // The others join the oldest, so that no two join each other.
-    if let Some(&(claim, handle, session)) = open
+    if let Some(&(seals, handle, session)) = open
         .iter()
-        .min_by_key(|(claim, handle, it)| (it.life.created, *handle, claim.handle != *handle))
+        .min_by_key(|(seals, handle, it)| (it.life.created, *handle, seals.handle != *handle))
     {
-        let send = (handle == claim.handle).then(|| session.ids.latest());
+        let send = (handle == seals.handle).then(|| session.ids.latest());
         return Ok(enter(
             (handle, session),
-            (claim.locator, send),
+            (seals.locator, send),
             brought,
             facts,
         ));
     }
-    for claim in &brought.jar.claims {
-        if let Some(session) = first::of_claim(claim, facts)? {
+    for seals in &brought.jar.shown_seals {
+        if let Some(session) = first::of_seals(seals, facts)? {
             return Ok(Plan::next(
-                first::store(claim.handle, session),
+                first::store(seals.handle, session),
                 SealedIntent::OpenBySeals(brought.clone()).into(),
             ));
         }

@@ -120,7 +120,7 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
     let id = save.seed.first_id();
     let handle = id.handle();
     let mut session = successor(save, old, facts)?;
-    session.tie = binding::of_successor(old.map(|old| old.session), &save.change.user, facts)?;
+    session.binding = binding::of_successor(old.map(|old| old.session), &save.change.user, facts)?;
     let key = remember::wanted(
         &save.change,
         &session,
@@ -138,7 +138,7 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
         }
     }
     if let User::LogIn(identity) = &save.change.user {
-        let Some(displaced) = cap::make_room(identity, &own, old.map(|old| old.session), facts)?
+        let Some(displaced) = cap::displace(identity, &own, old.map(|old| old.session), facts)?
         else {
             return Ok(Plan::refuse(Vec::new(), Refusal::TooManyLogins));
         };

@@ -23,7 +23,7 @@ pub(crate) fn is_suspected(
     let Some(user) = session.user().filter(|_| !facts.caller.keys.any) else {
         return Ok(false);
     };
-    if binding::lack(session.tie.as_deref(), facts)?.is_some() {
+    if binding::missing_proof(session.binding.as_deref(), facts)?.is_some() {
         return Ok(false);
     }
     let login = logins::find(facts.list(list_of(user))?, session.login_id(handle));

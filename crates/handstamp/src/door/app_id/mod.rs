@@ -18,7 +18,7 @@ use bytes::Bytes;
 use handstamp_core::{
     plan::Activity,
     rules::app_id::{
-        part::{CookieLife, Source},
+        payload::{CookieLife, Source},
         state::{Options, State},
     },
 };
@@ -129,9 +129,9 @@ impl<H: Host> AppSession<H> {
             }
         };
         self.state
-            .follow(session.part()?, session.user(), session.absence());
+            .follow(session.payload()?, session.user(), session.absence());
         // A logout must clear the cookie where it is.
-        if let Some(widening) = &self.state.part.widening {
+        if let Some(widening) = &self.state.payload.widening {
             self.exchange.visit().state().id_cookie_widening = Some(widening.clone());
         }
         Ok((session.record().is_some(), session.is_leftover()))

@@ -24,7 +24,7 @@ fn has_won<T>(result: Result<T, Error>) -> Result<bool, Error> {
 
 #[doc(hidden)]
 impl Arrival {
-    /// Whether a request for which the guard stands aside may use this app ID.
+    /// Whether a request for which the guard is bypassed may use this app ID.
     pub async fn passes_unguarded(&self, id: &str) -> Result<bool, Error> {
         has_won(
             (self.visit.manager())
@@ -72,7 +72,7 @@ impl<H: Host> AppSession<H> {
 
     /// Makes the app ID lead to the session that has just been stored with it.
     pub(super) async fn take_id(&mut self, session: Handle) -> Result<(), Error> {
-        let id = self.state.part.id.clone();
+        let id = self.state.payload.id.clone();
         self.state.stored_id.clone_from(&id);
         for pointer in owner::pointers(&id) {
             self.carry_out(AppIntent::Name(pointer, session)).await?;

@@ -6,7 +6,7 @@ use handstamp_core::{
     plan::{Outgoing, Source},
     request::presented,
     rules::app_id::{
-        part::{CookieLife, Part},
+        payload::{CookieLife, Payload},
         state::Role,
     },
 };
@@ -69,7 +69,7 @@ impl<H: Host> AppSession<H> {
         {
             let mut state = visit.state();
             let mut seed = visit.new_seed(&state)?;
-            visit.mark_for_login(&mut seed);
+            visit.prefix_for_login(&mut seed);
             state.late = Some(seed);
         }
         Ok(())
@@ -77,17 +77,17 @@ impl<H: Host> AppSession<H> {
 
     /// Gives our cookie the life and the reach of the app's, in this reply and at later renewals.
     async fn follow_life(&mut self) -> Result<(), Error> {
-        if self.state.part.id.is_empty() {
-            let stored = rarely(|| self.view()).await?.part()?;
-            let Part {
+        if self.state.payload.id.is_empty() {
+            let stored = rarely(|| self.view()).await?.payload()?;
+            let Payload {
                 cookie_life,
                 widening,
                 ..
             } = stored.unwrap_or_default();
-            (self.state.part.cookie_life, self.state.part.widening) = (cookie_life, widening);
+            (self.state.payload.cookie_life, self.state.payload.widening) = (cookie_life, widening);
         }
         let now = self.visit().manager().now();
-        let stated = self.host.stated_life(&self.state.part.id);
+        let stated = self.host.stated_life(&self.state.payload.id);
         if self.follow_cookie(stated) && self.locked.is_none() {
             // This reply is right in any case, and the next one that sets the app's cookie tries again.
             let _ = rarely(|| tokio::time::timeout(PATIENCE, self.store_life())).await;
@@ -95,7 +95,7 @@ impl<H: Host> AppSession<H> {
         let mut state = self.visit().state();
         state
             .id_cookie_widening
-            .clone_from(&self.state.part.widening);
+            .clone_from(&self.state.payload.widening);
         let is_due = self.state.has_new_cookie_life || matches!(stated, Some(CookieLife::Until(_)));
         if is_due
             && state.cookies.id == Outgoing::Nothing
@@ -107,7 +107,7 @@ impl<H: Host> AppSession<H> {
                 source: Source::Known,
             };
         }
-        if let CookieLife::Until(end) = stated.unwrap_or(self.state.part.cookie_life)
+        if let CookieLife::Until(end) = stated.unwrap_or(self.state.payload.cookie_life)
             && (stated.is_some() || end > now)
         {
             state.id_cookie_ends = Some(end);
@@ -118,7 +118,7 @@ impl<H: Host> AppSession<H> {
     async fn store_life(&self) -> Result<(), Error> {
         let mut session = self.visit().session_mut().await?;
         if !session.is_leftover() {
-            self.state.part.put_cookie(session.edit());
+            self.state.payload.put_cookie(session.edit());
         }
         session.commit().await.map(drop)
     }

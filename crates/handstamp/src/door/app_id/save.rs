@@ -6,7 +6,7 @@ use handstamp_core::{
     rules::app_id::{
         access::Closing,
         adoption,
-        part::{self, CookieLife},
+        payload::{self, CookieLife},
         state::{NextUser, Pending},
     },
 };
@@ -81,7 +81,7 @@ impl<H: Host> AppSession<H> {
             return false;
         }
         let visit = self.exchange.visit();
-        let line = self.host.stated_line(&self.state.part.id);
+        let line = self.host.stated_line(&self.state.payload.id);
         let (has_moved, fits) = line.map_or((false, true), |line| {
             self.state
                 .follow_cookie_places(&line, &visit.settings().cookie)
@@ -93,19 +93,19 @@ impl<H: Host> AppSession<H> {
     }
 
     fn follow_stated_cookie(&mut self) -> bool {
-        self.follow_cookie(self.host.stated_life(&self.state.part.id))
+        self.follow_cookie(self.host.stated_life(&self.state.payload.id))
     }
 
     pub(super) async fn commit(&mut self, mut session: SessionMut) -> Result<Session, Error> {
         if !session.is_leftover() {
             self.follow_stated_cookie();
         }
-        self.state.part.data = match self.state.is_guarded() {
+        self.state.payload.data = match self.state.is_guarded() {
             // Another script of the site may keep data here, through our handler.
-            true => session.part()?.unwrap_or_default().data,
+            true => session.payload()?.unwrap_or_default().data,
             false => self.state.opened.data.clone(),
         };
-        session.set_part(&self.state.part);
+        session.set_payload(&self.state.payload);
         let saved = session.commit().await?;
         self.state.note_stored();
         Ok(saved)
@@ -113,7 +113,7 @@ impl<H: Host> AppSession<H> {
 
     pub(super) async fn save(&mut self, session: SessionMut) -> Result<(), Error> {
         let before = session.presence.handle();
-        let is_empty = part::is_empty(&self.state.opened.data);
+        let is_empty = payload::is_empty(&self.state.opened.data);
         let is_adopted =
             (session.login.as_ref()).is_some_and(|login| login.by == Authentication::Assumed);
         let saved = match self.commit(session).await {
@@ -133,7 +133,7 @@ impl<H: Host> AppSession<H> {
                 return Err(Error::Ended);
             }
             Some(handle)
-                if before != Some(handle) || self.state.stored_id != self.state.part.id =>
+                if before != Some(handle) || self.state.stored_id != self.state.payload.id =>
             {
                 rarely(|| self.take_id(handle)).await?;
             }

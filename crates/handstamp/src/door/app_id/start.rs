@@ -154,7 +154,7 @@ impl<H: Host> AppSession<H> {
         let Some(handle) = saved.handle() else {
             return self.lock().await.map(|()| true);
         };
-        let pointer = owner::pointer(&self.state.part.id);
+        let pointer = owner::pointer(&self.state.payload.id);
         if self
             .carry_out(AppIntent::NameIfFree(pointer, handle))
             .await?
@@ -170,7 +170,7 @@ impl<H: Host> AppSession<H> {
     /// The data of the live session that has this ID, for a script that may open any.
     pub async fn data_of(&self, id: &str) -> Result<Option<Bytes>, Error> {
         let owner = self.ask(|facts| owner::live(id, facts)).await?;
-        Ok(owner.map(|(_, part)| part.data))
+        Ok(owner.map(|(_, payload)| payload.data))
     }
 
     /// Notes what the app's own handler has read, and under which ID.
@@ -244,7 +244,7 @@ impl<H: Host> AppSession<H> {
     ) -> Result<Verdict, Error> {
         let visit = self.visit().clone();
         self.state.adopt(found, self.host.source(), visit.at());
-        let id = self.state.part.id.clone();
+        let id = self.state.payload.id.clone();
         let mut session = visit.session_mut().await?;
         save::apply(self.state.pending.take().unwrap_or_default(), &mut session)?;
         let saved = self.commit(session).await?;
@@ -269,7 +269,7 @@ impl<H: Host> AppSession<H> {
         // Another tab may have joined and written first.
         self.lock().await?;
         self.follow().await?;
-        Ok(match self.state.part.data == self.state.opened.data {
+        Ok(match self.state.payload.data == self.state.opened.data {
             true => Verdict::Show,
             false => Verdict::StartAgain,
         })

@@ -138,8 +138,8 @@ impl<H: Host> AppSession<H> {
     }
 
     /// Asks for a remember-me key or its end, whoever the user turns out to be.
-    pub fn remember(&mut self, wish: Remember) -> Result<(), Error> {
-        self.state.change().remember = wish;
+    pub fn remember(&mut self, choice: Remember) -> Result<(), Error> {
+        self.state.change().remember = choice;
         self.apply_if_locked()
     }
 

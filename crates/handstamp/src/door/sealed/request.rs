@@ -92,13 +92,13 @@ impl Sealing {
         let brought = Arc::new(Brought {
             forgery: is_forged.then(|| Forgery::of(request)),
             is_plain: !ids.any
-                && !jar.claims.is_empty()
+                && !jar.shown_seals.is_empty()
                 && settings.site.is_evidently_plain(request),
             jar,
             keys,
         });
         brought.choose(&mut ids);
-        if ids.ids.is_empty() && brought.jar.claims.is_empty() {
+        if ids.ids.is_empty() && brought.jar.shown_seals.is_empty() {
             return Ok((brought, Grant::default(), Vec::new()));
         }
         let opened = async {
@@ -150,7 +150,7 @@ impl Sealing {
             // The proxy withholds, and does not refuse. But it never shows a user to the app as logged out for a failure.
             Err(error)
                 if matches!(error, Error::Ended | Error::TooManyCookies)
-                    || (brought.jar.claims.is_empty() && matches!(error, Error::Store(_))) =>
+                    || (brought.jar.shown_seals.is_empty() && matches!(error, Error::Store(_))) =>
             {
                 visit.count_failure(&error);
                 visit.keep(Presence::Absent(None));

@@ -41,7 +41,7 @@ pub(in crate::store) async fn check(
     let trial = Trial::new()?;
     let is_used = path.exists() || path == Path::new(":memory:") || url.path.ends_with('/');
     // Where there is no database yet, one is made beside its place, and removed with its folders.
-    let stand_in = path.with_file_name(format!("check-{:.8}.db", trial.key));
+    let trial_path = path.with_file_name(format!("check-{:.8}.db", trial.key));
     let new_folders: Vec<_> = path
         .ancestors()
         .skip(1)
@@ -53,7 +53,7 @@ pub(in crate::store) async fn check(
             &path,
             Use::Create,
         )?;
-        url.path = stand_in.to_string_lossy().into();
+        url.path = trial_path.to_string_lossy().into();
     }
     let tried = async {
         let store = Batched::new(
@@ -76,7 +76,7 @@ pub(in crate::store) async fn check(
     .await;
     if !is_used {
         // What was not made cannot be removed either.
-        watch::paths(&stand_in)
+        watch::paths(&trial_path)
             .iter()
             .for_each(|file| drop(fs::remove_file(file)));
         new_folders

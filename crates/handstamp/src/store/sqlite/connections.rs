@@ -15,7 +15,7 @@ use super::{
     file,
     file_leases::FileLeases,
     leases::{self, Leases},
-    room::{Log, Room},
+    space::{Log, Space},
     watch::{self, Files},
 };
 use crate::{
@@ -182,26 +182,26 @@ impl Connections {
         is_file_lease
     }
 
-    /// `bytes` is the most room that it takes.
+    /// `bytes` is the most space that it takes.
     pub(super) fn transact<T>(
         &self,
         deadline: Instant,
         bytes: u64,
-        work: impl FnOnce(&Connection, &mut Leases<'_>, Room) -> rusqlite::Result<T>,
+        work: impl FnOnce(&Connection, &mut Leases<'_>, Space) -> rusqlite::Result<T>,
     ) -> Result<T, StoreError> {
         let writer = (self.writer.try_lock_until(deadline))
             .ok_or_else(|| StoreError::timeout(self.options.timeout))?;
         let run = |sql| writer.prepare_cached(sql)?.execute([]);
         let files = self.file_leases.as_ref();
         let mut to_free = Vec::new();
-        // The room is measured under the writers' lock, so that no two count on the same space.
+        // The space is measured under the writers' lock, so that no two count on the same space.
         let begin = || {
             give_up_at(deadline);
-            run("BEGIN IMMEDIATE").map(|_| self.log.room())
+            run("BEGIN IMMEDIATE").map(|_| self.log.space())
         };
-        let with_short_log = |room| {
-            if !self.log.is_due(room, bytes) {
-                return Ok(room);
+        let with_short_log = |space| {
+            if !self.log.is_due(space, bytes) {
+                return Ok(space);
             }
             run("ROLLBACK")?;
             self.log.empty(&writer, bytes, deadline);
@@ -209,11 +209,11 @@ impl Connections {
         };
         let result = begin()
             .and_then(with_short_log)
-            .and_then(|room| {
+            .and_then(|space| {
                 work(
                     &writer,
                     &mut Leases::new(&writer, files, &mut to_free),
-                    room,
+                    space,
                 )
             })
             .and_then(|done| run("COMMIT").and(Ok(done)));

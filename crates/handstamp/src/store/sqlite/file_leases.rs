@@ -43,11 +43,11 @@ impl Stretch {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
     Lease,
-    StandIn,
+    Interim,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Claim {
+pub(super) struct FileLease {
     pub(super) key: Handle,
     pub(super) token: u64,
     pub(super) until: Millis,
@@ -57,7 +57,7 @@ pub(super) struct Claim {
 pub(super) struct FileLeases {
     file: ByteLocks,
     /// The kernel does not tell this process's requests apart.
-    held: Mutex<HashMap<Stretch, Claim>>,
+    held: Mutex<HashMap<Stretch, FileLease>>,
 }
 
 impl FileLeases {
@@ -70,41 +70,46 @@ impl FileLeases {
     }
 
     /// Takes or renews a lease, unless another is in force.
-    pub(super) fn take(&self, claim: Claim, now: Millis) -> io::Result<bool> {
-        let stretch = Stretch::of(claim.key);
+    pub(super) fn take(&self, file_lease: FileLease, now: Millis) -> io::Result<bool> {
+        let stretch = Stretch::of(file_lease.key);
         let mut held = self.held.lock();
         let earlier = held.get(&stretch).filter(|earlier| now < earlier.until);
-        if earlier.is_some_and(|earlier| (earlier.key, earlier.token) != (claim.key, claim.token)) {
+        if earlier.is_some_and(|earlier| {
+            (earlier.key, earlier.token) != (file_lease.key, file_lease.token)
+        }) {
             return Ok(false);
         }
         let is_renewal = earlier.is_some();
         // Locking comes before looking, so of two that come at once at least one sees the other.
-        self.file.take(stretch.at(claim.until))?;
+        self.file.take(stretch.at(file_lease.until))?;
         let future = stretch.at(now)..stretch.whole().end;
         // A holder does not give way to a process that is only trying.
         if !is_renewal && self.file.others_hold(future).unwrap_or(true) {
             held.remove(&stretch);
             return self.file.free(stretch.whole()).and(Ok(false));
         }
-        held.insert(stretch, claim);
+        held.insert(stretch, file_lease);
         Ok(true)
     }
 
-    /// This process's claim on the key, even one that has run out.
-    pub(super) fn claim(&self, key: Handle) -> Option<Claim> {
-        let claim = self.held.lock().get(&Stretch::of(key)).copied();
-        claim.filter(|claim| claim.key == key)
+    /// This process's lease on the key, even one that has run out.
+    pub(super) fn file_lease(&self, key: Handle) -> Option<FileLease> {
+        let file_lease = self.held.lock().get(&Stretch::of(key)).copied();
+        file_lease.filter(|file_lease| file_lease.key == key)
     }
 
-    /// That claim, if it has this token and is the lease itself.
-    pub(super) fn lease(&self, key: Handle, token: u64) -> Option<Claim> {
-        (self.claim(key)).filter(|claim| claim.token == token && claim.role == Role::Lease)
+    /// That lease, if it has this token and is no interim one.
+    pub(super) fn lease(&self, key: Handle, token: u64) -> Option<FileLease> {
+        (self.file_lease(key))
+            .filter(|file_lease| file_lease.token == token && file_lease.role == Role::Lease)
     }
 
     pub(super) fn free(&self, key: Handle, token: u64) {
         let stretch = Stretch::of(key);
         let mut held = self.held.lock();
-        if (held.get(&stretch)).is_some_and(|claim| (claim.key, claim.token) == (key, token)) {
+        if (held.get(&stretch))
+            .is_some_and(|file_lease| (file_lease.key, file_lease.token) == (key, token))
+        {
             held.remove(&stretch);
             // If this fails, the lease runs out.
             let _ = self.file.free(stretch.whole());
@@ -113,14 +118,22 @@ impl FileLeases {
 
     /// Frees those whose unlock never came.
     pub(super) fn free_those_that_ran_out(&self, now: Millis) {
-        for (stretch, _) in self.held.lock().extract_if(|_, claim| claim.until <= now) {
+        for (stretch, _) in self
+            .held
+            .lock()
+            .extract_if(|_, file_lease| file_lease.until <= now)
+        {
             let _ = self.file.free(stretch.whole());
         }
     }
 
     /// Whether no process holds any.
     pub(super) fn are_all_free(&self, now: Millis) -> io::Result<bool> {
-        let holds_none = self.held.lock().values().all(|claim| claim.until <= now);
+        let holds_none = self
+            .held
+            .lock()
+            .values()
+            .all(|file_lease| file_lease.until <= now);
         Ok(holds_none && !self.file.others_hold(0..i64::MAX)?)
     }
 }

@@ -13,7 +13,7 @@ use handstamp_core::time::{Millis, millis};
 use rusqlite::{Connection, Error, OptionalExtension, Result};
 
 use super::{
-    file_leases::{Claim, FileLeases, Role},
+    file_leases::{FileLease, FileLeases, Role},
     rows::{row_id, run, stored},
 };
 use crate::{
@@ -62,7 +62,7 @@ pub(super) fn lock_at_once(
     lease: Lease,
 ) -> Result<Option<Outcome>> {
     let now = Clock::System.now();
-    let claim = Claim {
+    let file_lease = FileLease {
         key,
         token: lease.token,
         until: now + millis(lease.duration),
@@ -70,12 +70,12 @@ pub(super) fn lock_at_once(
     };
     // A holder that asks again must not lose its lease to a cover that is too short.
     let is_holder = files
-        .claim(key)
+        .file_lease(key)
         .is_some_and(|held| held.token == lease.token);
     if is_holder || lease.duration > LONGEST_FILE_LEASE {
         return Ok(None);
     }
-    if !files.take(claim, now).map_err(failed)? {
+    if !files.take(file_lease, now).map_err(failed)? {
         return Ok(Some(Outcome::Refused));
     }
     // This is read under the file lock, so whoever ends the cover has either seen that or is seen here.
@@ -88,7 +88,7 @@ pub(super) fn lock_at_once(
         row_id(key),
         key.as_bytes(),
         now.cast_signed(),
-        claim.until.cast_signed(),
+        file_lease.until.cast_signed(),
     );
     let found = connection
         .prepare_cached(sql)?
@@ -162,15 +162,17 @@ impl<'a> Leases<'a> {
         Ok(run(self.connection, sql, [key.as_bytes()])? > 0)
     }
 
-    fn file_lease(&self, key: Handle, token: u64) -> Option<Claim> {
-        let claim = self.files?.lease(key, token);
-        claim.filter(|_| !self.to_free.contains(&(key, token)))
+    fn file_lease(&self, key: Handle, token: u64) -> Option<FileLease> {
+        let file_lease = self.files?.lease(key, token);
+        file_lease.filter(|_| !self.to_free.contains(&(key, token)))
     }
 
     pub(super) fn is_held_by(&self, key: Handle, token: u64) -> Result<bool> {
         Ok(match self.row(key.as_bytes())? {
             Some((holder, _)) => holder == token,
-            None => (self.file_lease(key, token)).is_some_and(|claim| self.now < claim.until),
+            None => {
+                (self.file_lease(key, token)).is_some_and(|file_lease| self.now < file_lease.until)
+            }
         })
     }
 
@@ -185,17 +187,17 @@ impl<'a> Leases<'a> {
         };
         let needs_row = duration > LONGEST_FILE_LEASE || self.row(&[2])?.is_some();
         let role = if needs_row {
-            Role::StandIn
+            Role::Interim
         } else {
             Role::Lease
         };
-        let claim = Claim {
+        let file_lease = FileLease {
             key,
             token,
             until,
             role,
         };
-        if !files.take(claim, self.now).map_err(failed)? {
+        if !files.take(file_lease, self.now).map_err(failed)? {
             return Ok(false);
         }
         if needs_row {
@@ -220,8 +222,9 @@ impl<'a> Leases<'a> {
 
     /// Another process's file lease stays until that process finds the record gone.
     pub(super) fn forget(&mut self, key: Handle) -> Result<()> {
-        let own = self.files.and_then(|files| files.claim(key));
-        self.to_free.extend(own.map(|claim| (key, claim.token)));
+        let own = self.files.and_then(|files| files.file_lease(key));
+        self.to_free
+            .extend(own.map(|file_lease| (key, file_lease.token)));
         run(
             self.connection,
             "DELETE FROM leases WHERE key = ?",

@@ -8,8 +8,8 @@ mod file;
 mod file_leases;
 mod leases;
 mod place;
-mod room;
 mod rows;
+mod space;
 mod steps;
 mod version;
 mod watch;
@@ -35,8 +35,8 @@ pub(super) use self::check::check;
 use self::{
     connections::{Connections, Synchronous},
     leases::Leases,
-    room::Room,
     rows::key_and_head,
+    space::Space,
 };
 use super::{
     Options, Owner, Page, StoreError,
@@ -192,7 +192,7 @@ impl Sqlite {
     async fn transact<T: Send + 'static>(
         &self,
         bytes: u64,
-        work: impl FnOnce(&Connection, &mut Leases<'_>, Room) -> rusqlite::Result<T> + Send + 'static,
+        work: impl FnOnce(&Connection, &mut Leases<'_>, Space) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         let database = self.0.clone();
         let deadline = Instant::now() + self.0.options.timeout;
@@ -247,12 +247,12 @@ impl Backend for Sqlite {
 
     async fn write(&self, steps: Steps) -> Result<Vec<Outcome>, StoreError> {
         self.flush_ahead(steps.len());
-        let bytes = steps.iter().map(|(_, step)| room::need(step)).sum();
-        self.transact(bytes, |connection, leases, mut room| {
+        let bytes = steps.iter().map(|(_, step)| space::need(step)).sum();
+        self.transact(bytes, |connection, leases, mut space| {
             if steps.iter().any(|(_, step)| matches!(step, Step::Lock(_))) {
                 leases.make_way()?;
             }
-            let apply = |(key, step)| match room.take(connection, key, &step)? {
+            let apply = |(key, step)| match space.take(connection, key, &step)? {
                 true => steps::apply(connection, leases, key, step),
                 false => Ok(Outcome::Full(
                     "the volume of the SQLite store is full; give it more space",
@@ -328,8 +328,8 @@ impl Backend for Sqlite {
         let mut swept = 0;
         loop {
             let left = limit - swept;
-            let sweep = move |connection: &Connection, _: &mut Leases<'_>, room: Room| {
-                let most = left.min(room.steps());
+            let sweep = move |connection: &Connection, _: &mut Leases<'_>, space: Space| {
+                let most = left.min(space.steps());
                 Ok((steps::sweep(connection, before, most)?, most))
             };
             let (count, most) = self.transact(0, sweep).await?;

@@ -1,10 +1,10 @@
 //! Which registrations and signatures are good.
 
 use crate::{
-    binding::{Kind, Stamped, token::Token},
+    binding::{Kind, SignedTime, token::Token},
     credential::{Handle, Secret},
     record::{
-        DeviceRecord, PublicKey, Record, SessionRecord, TieStage,
+        BindingStage, DeviceRecord, PublicKey, Record, SessionRecord,
         lifespan::Lifespan,
         login::{list_of, own_list},
     },
@@ -47,7 +47,7 @@ fn signed_moment(
     kind: Kind,
 ) -> Result<Millis, Fault> {
     let challenge = token.challenge_signed_by(key).ok_or(Fault::Signature)?;
-    let stamped = Stamped::parse(challenge.as_bytes());
+    let stamped = SignedTime::parse(challenge.as_bytes());
     (stamped.and_then(|stamped| stamped.moment(secret, kind))).ok_or(Fault::Challenge)
 }
 
@@ -60,17 +60,17 @@ pub(crate) fn register(
     let token = Token::parse(token).ok_or(Fault::Token)?;
     let key = token.own_key().ok_or(Fault::Token)?;
     let list = (session.sealed.as_ref().map(|_| own_list(handle))).or(session.user().map(list_of));
-    let (Some(tie), Some(list), None) = (&session.tie, list, session.life.ended) else {
+    let (Some(binding), Some(list), None) = (&session.binding, list, session.life.ended) else {
         return Err(Fault::NotOffered);
     };
-    let TieStage::Offered(_, cookie) = &tie.stage else {
+    let BindingStage::Offered(_, cookie) = &binding.stage else {
         return Err(Fault::NotOffered);
     };
-    if at.now >= signed_moment(&token, &key, &tie.secret, Kind::Registration)? {
+    if at.now >= signed_moment(&token, &key, &binding.secret, Kind::Registration)? {
         return Err(Fault::Challenge);
     }
     Ok(DeviceRecord {
-        secret: tie.secret.clone(),
+        secret: binding.secret.clone(),
         key,
         cookie: cookie.clone(),
         lists: vec![list],
@@ -93,7 +93,9 @@ pub(crate) fn needs_device(record: &Record, device: &DeviceRecord, now: Millis) 
         life.over(life.expires(Millis::MAX, Millis::MAX), now)
             .is_none()
     };
-    record.tie().is_some_and(|tie| tie.secret == device.secret)
+    record
+        .binding()
+        .is_some_and(|binding| binding.secret == device.secret)
         && record.life().is_some_and(goes_on)
 }
 

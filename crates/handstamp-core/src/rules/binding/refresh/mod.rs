@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use serde_json::{Value, json};
 
 use crate::{
-    binding::{BindingRules, Kind, REFRESH, REGISTER, Stamped, local, token::unquoted},
+    binding::{BindingRules, Kind, REFRESH, REGISTER, SignedTime, local, token::unquoted},
     credential::Handle,
     format::FormatError,
     plan::{Facts, Need},
@@ -147,7 +147,7 @@ impl Question<'_> {
             }
         };
         let challenge = |body| {
-            let text = Stamped::mint(&device.secret, Kind::Refresh, facts.now);
+            let text = SignedTime::mint(&device.secret, Kind::Refresh, facts.now);
             let value = format!("\"{text}\";id=\"{}\"", device.cookie.identifier);
             reply(
                 StatusCode::FORBIDDEN,
@@ -180,7 +180,7 @@ impl Question<'_> {
         let line = format!(
             "{}={}; {}; Max-Age={}",
             cookie.name,
-            Stamped::mint(&device.secret, Kind::Proof, end),
+            SignedTime::mint(&device.secret, Kind::Proof, end),
             cookie.attributes,
             end.saturating_sub(now).div_ceil(1000).max(1)
         );

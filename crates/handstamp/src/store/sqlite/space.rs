@@ -1,7 +1,7 @@
-//! Keeping the log short, and keeping room on the volume to get back from full.
+//! Keeping the log short, and keeping space on the volume to get back from full.
 //!
 //! Even a deletion needs space in the log, and the log is emptied only by copying it into the database. So new data is
-//! refused while there is still room for both.
+//! refused while there is still space for both.
 
 use std::{
     fs::File,
@@ -34,7 +34,7 @@ pub(super) struct Log {
 
 /// The space that one transaction has.
 #[derive(Clone, Copy)]
-pub(super) struct Room {
+pub(super) struct Space {
     log: u64,
     /// What is free once the log has been copied.
     spare: u64,
@@ -76,13 +76,13 @@ impl Log {
         }
     }
 
-    pub(super) fn room(&self) -> Room {
+    pub(super) fn space(&self) -> Space {
         let file = self.file.as_ref();
         let log = file
             .and_then(|file| file.metadata().ok())
             .map_or(0, |it| it.len());
         let (free, total) = file.and_then(volume).unwrap_or((u64::MAX, u64::MAX));
-        Room {
+        Space {
             log,
             spare: free.saturating_sub(log),
             reserve: RESERVE.min(total / 8),
@@ -90,12 +90,12 @@ impl Log {
     }
 
     /// Whether it must be emptied before steps that need this many bytes.
-    pub(super) fn is_due(&self, room: Room, bytes: u64) -> bool {
-        let is_tight = room.spare < room.reserve + bytes && room.log + bytes > room.reserve / 8;
+    pub(super) fn is_due(&self, space: Space, bytes: u64) -> bool {
+        let is_tight = space.spare < space.reserve + bytes && space.log + bytes > space.reserve / 8;
         let is_blocked = |(at, size): (Instant, u64)| {
-            (size..size * 3 / 2).contains(&room.log) && !(is_tight && at.elapsed() > RETRY)
+            (size..size * 3 / 2).contains(&space.log) && !(is_tight && at.elapsed() > RETRY)
         };
-        (room.log > MAX_LOG || (is_tight && room.log > 0))
+        (space.log > MAX_LOG || (is_tight && space.log > 0))
             && !self.blocked.lock().is_some_and(is_blocked)
     }
 
@@ -104,7 +104,7 @@ impl Log {
         // These are whether it was held up, and the log's pages, which are unknown while another process is at work.
         let checkpoint = |sql| writer.query_row(sql, [], |row| <(bool, i64)>::try_from(row));
         let until = deadline - deadline.saturating_duration_since(Instant::now()) / 2;
-        while Instant::now() < until && self.is_due(self.room(), bytes) {
+        while Instant::now() < until && self.is_due(self.space(), bytes) {
             // The first does most of the copying, and holds no writer up.
             let emptied = checkpoint("PRAGMA wal_checkpoint(PASSIVE)").and_then(|copied| {
                 give_up_at(Instant::now() + PATIENCE);
@@ -117,7 +117,7 @@ impl Log {
             match emptied {
                 Ok((true, -1)) => std::thread::sleep(Duration::from_millis(2)),
                 Ok((true, _)) => {
-                    return *self.blocked.lock() = Some((Instant::now(), self.room().log));
+                    return *self.blocked.lock() = Some((Instant::now(), self.space().log));
                 }
                 Ok((false, _)) | Err(_) => return *self.blocked.lock() = None,
             }
@@ -125,7 +125,7 @@ impl Log {
     }
 }
 
-impl Room {
+impl Space {
     /// How many deletions fit in.
     pub(super) fn steps(self) -> usize {
         usize::try_from(self.spare / PAGES)
@@ -133,7 +133,7 @@ impl Room {
             .max(1)
     }
 
-    /// Takes the room for a step, and says whether there is any. Locks and endings are never refused.
+    /// Takes the space for a step, and says whether there is any. Locks and endings are never refused.
     pub(super) fn take(
         &mut self,
         connection: &Connection,

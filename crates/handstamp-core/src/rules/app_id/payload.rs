@@ -34,9 +34,9 @@ impl CookieLife {
 /// A short hash of the handler that keeps the app's data, and of the place in that data which holds the user.
 pub type Source = [u8; 4];
 
-/// The app's part of a session.
+/// What a session holds for the app.
 #[derive(Clone, Default, PartialEq)]
-pub struct Part {
+pub struct Payload {
     /// The app ID.
     pub id: String,
     /// Whether the user was taken from the app's data, so that its removal there is a logout.
@@ -51,7 +51,7 @@ pub struct Part {
     pub widening: Option<Box<Widening>>,
 }
 
-impl Part {
+impl Payload {
     pub(super) fn named(id: String) -> Self {
         Self {
             id,
@@ -59,7 +59,7 @@ impl Part {
         }
     }
 
-    /// The part in a session's data. One that Rust or a remember-me key has started has none.
+    /// The payload in a session's data. One that Rust or a remember-me key has started has none.
     pub fn of(data: &Data) -> Result<Option<Self>, FormatError> {
         if data.opaque.is_empty() {
             return Ok(None);

@@ -12,7 +12,7 @@ const VERSION: u8 = 1;
 const TAG: usize = 9;
 const LEN: usize = 27;
 
-/// What a [`Stamped`] is for. The kind is signed too, so one kind is never accepted as another.
+/// What a [`SignedTime`] is for. The kind is signed too, so one kind is never accepted as another.
 #[derive(Debug, Clone, Copy)]
 pub enum Kind {
     /// A proof. Its timestamp is when it expires.
@@ -35,9 +35,9 @@ impl Kind {
 
 /// `version | moment | tag`. It has no `Debug`: it is a secret.
 #[derive(Clone)]
-pub struct Stamped([u8; LEN]);
+pub struct SignedTime([u8; LEN]);
 
-impl Stamped {
+impl SignedTime {
     /// Signs a timestamp, and returns the result as base64url text.
     pub fn mint(secret: &Secret, kind: Kind, moment: Millis) -> String {
         let mut bytes = [VERSION; LEN];

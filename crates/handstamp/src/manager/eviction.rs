@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use handstamp_core::{
     record::Record,
     rules::{
-        app_id::{owner, part::Part},
+        app_id::{owner, payload::Payload},
         sessions::retention::expendability,
     },
     time::Millis,
@@ -31,7 +31,7 @@ const REST: Millis = 1000;
 
 /// Until when no expired record is looked for, and no anonymous session.
 #[derive(Default)]
-pub(super) struct Barren {
+pub(super) struct FailedSearches {
     of_garbage: AtomicU64,
     of_visitors: AtomicU64,
 }
@@ -39,7 +39,7 @@ pub(super) struct Barren {
 impl Manager {
     /// Makes a store call. If the store is full, it removes what has expired and tries again. For a call that
     /// `has_priority`, anonymous sessions go too.
-    pub(super) async fn with_room<T, F: Future<Output = Result<T, Error>>>(
+    pub(super) async fn evicting_if_full<T, F: Future<Output = Result<T, Error>>>(
         &self,
         has_priority: bool,
         call: impl Fn() -> F,
@@ -50,18 +50,18 @@ impl Manager {
                 Err(Error::Store(error)) if error.is_full() && tries < TRIES => error,
                 result => return result,
             };
-            if !rarely(|| self.make_room(has_priority, FIRST_BATCH << tries)).await? {
+            if !rarely(|| self.free_space(has_priority, FIRST_BATCH << tries)).await? {
                 return Err(error.into());
             }
             tries += 1;
         }
     }
 
-    async fn make_room(&self, has_priority: bool, count: usize) -> Result<bool, Error> {
-        let Barren {
+    async fn free_space(&self, has_priority: bool, count: usize) -> Result<bool, Error> {
+        let FailedSearches {
             of_garbage,
             of_visitors,
-        } = &self.shared.barren;
+        } = &self.shared.failed_searches;
         let sweep = self.sweep_once(self.now());
         Ok(self.search(of_garbage, sweep).await?
             || (has_priority && self.search(of_visitors, self.shed(count)).await?))
@@ -121,12 +121,12 @@ impl Manager {
     /// The pointer from an app's own ID goes with its session, or such pointers would fill the store.
     async fn evict(&self, handle: Handle, has_app: bool) -> Result<(), Error> {
         if has_app
-            && let Some(part) = self
+            && let Some(payload) = self
                 .load(handle)
                 .await?
-                .and_then(|it| Part::in_bytes(&it.data))
+                .and_then(|it| Payload::in_bytes(&it.data))
         {
-            for pointer in owner::pointers(&part.id) {
+            for pointer in owner::pointers(&payload.id) {
                 if self.load_head(pointer).await? == Some(Record::Pointer(Some(handle))) {
                     self.delete(pointer).await?;
                 }

@@ -5,10 +5,10 @@ use tokio::time::{Instant, timeout_at};
 use super::{Session, SessionMut};
 use crate::{Error, Visit, rare::rarely, visit::Writer};
 
-/// Frees the request's claim if taking the lock fails or is cancelled.
-struct Claim<'a>(Option<&'a Visit>);
+/// Frees the request's reservation if taking the lock fails or is cancelled.
+struct Reservation<'a>(Option<&'a Visit>);
 
-impl Drop for Claim<'_> {
+impl Drop for Reservation<'_> {
     fn drop(&mut self) {
         if let Some(visit) = self.0 {
             visit.state().writer = Writer::Nobody;
@@ -32,13 +32,13 @@ impl Visit {
             }
             Writer::Nobody => {}
         }
-        let mut claim = Claim(Some(self));
+        let mut reservation = Reservation(Some(self));
         let (presence, lock) = match self.open_locked().await? {
             Some(opened) => opened,
             None => rarely(|| self.open_then_wait()).await?,
         };
         let session = Session::new(self.clone(), presence)?;
-        claim.0 = None;
+        reservation.0 = None;
         Ok(SessionMut::new(session, lock))
     }
 
