@@ -112,6 +112,11 @@ impl Settings {
         self.front == Front::Php && self.cookie.domain().is_some()
     }
 
+    /// Whether those cookies are read too.
+    pub(crate) fn reads_host_cookies(&self) -> bool {
+        self.may_have_host_cookies() && self.cookie.path() == "/"
+    }
+
     /// Whether the record with this secret is another app's, and so counts as missing.
     pub fn is_foreign(&self, secret: &Secret) -> bool {
         (self.app.as_ref().zip(secret.app())).is_some_and(|(own, label)| own.label != label)

@@ -35,6 +35,7 @@ HsStatus hs_status(void)
         .response_code = SG(sapi_headers).http_response_code,
         .headers_sent = SG(headers_sent),
         .is_web = hs_is_web(),
+        .has_own_variables = sapi_module.getenv != NULL,
         .uses_cookies = PS(use_cookies),
         .is_uploading = hs_noted.is_uploading,
         .has_open_basedir = PG(open_basedir) && *PG(open_basedir),
@@ -167,12 +168,10 @@ size_t hs_read_input(char *buffer, size_t size)
     return filled;
 }
 
-HsSlice hs_header(size_t index)
+HsSlice hs_next_header(const void **position)
 {
-    const zend_llist_element *element = SG(sapi_headers).headers.head;
-    for (; element && index > 0; index--) {
-        element = element->next;
-    }
+    const zend_llist_element *last = *position, *element = last ? last->next : SG(sapi_headers).headers.head;
+    *position = element;
     const sapi_header_struct *header = element ? (const sapi_header_struct *)element->data : NULL;
     return header ? (HsSlice){header->header, header->header_len} : HS_NONE;
 }

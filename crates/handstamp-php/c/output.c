@@ -27,7 +27,7 @@ static bool sets_php_cookie(void)
     static const char start[] = "Set-Cookie: ";
     HsSlice name = hs_ini(HS_TEXT("session.name")), line;
     size_t end = strlen(start) + name.len;
-    for (size_t i = 0; name.ptr && (line = hs_header(i)).ptr; i++) {
+    for (const void *position = NULL; name.ptr && (line = hs_next_header(&position)).ptr;) {
         if (line.len > end && line.ptr[end] == '=' && memcmp(line.ptr, start, strlen(start)) == 0
             && memcmp(line.ptr + strlen(start), name.ptr, name.len) == 0) {
             return true;

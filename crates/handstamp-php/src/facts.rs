@@ -4,7 +4,7 @@
 
 use std::{
     borrow::Cow,
-    ffi::{CStr, CString, c_char},
+    ffi::{CStr, CString, c_char, c_void},
     ops::Range,
 };
 
@@ -61,6 +61,8 @@ pub(crate) struct Status {
     pub(crate) response_code: i32,
     pub(crate) headers_sent: bool,
     pub(crate) is_web: bool,
+    /// Whether the SAPI keeps the request's variables itself, and not only in `$_SERVER`.
+    pub(crate) has_own_variables: bool,
     pub(crate) uses_cookies: bool,
     /// Whether PHP is parsing an upload, and so opens a session only to note the progress.
     pub(crate) is_uploading: bool,
@@ -102,7 +104,7 @@ unsafe extern "C" {
     fn hs_content_type() -> Slice;
     fn hs_read_input(buffer: *mut c_char, size: usize) -> usize;
     fn hs_read_raw_body(buffer: *mut c_char, size: usize) -> usize;
-    fn hs_header(index: usize) -> Slice;
+    fn hs_next_header(position: *mut *const c_void) -> Slice;
     fn hs_block_signals();
 }
 
@@ -160,6 +162,15 @@ pub(crate) fn is_within_basedir(path: &str) -> bool {
 pub(crate) fn server(name: &CStr) -> Option<Vec<u8>> {
     // SAFETY: the name ends in NUL, and the SAPI's string is copied at once.
     unsafe { hs_server(name.as_ptr()).get() }.map(<[u8]>::to_vec)
+}
+
+/// Lends variables of the request. `read` must not call PHP.
+pub(crate) fn with_server<const N: usize, T>(
+    names: [&CStr; N],
+    read: impl FnOnce([Option<&[u8]>; N]) -> T,
+) -> T {
+    // SAFETY: each name ends in NUL, and nothing changes the SAPI's strings until Rust returns.
+    read(names.map(|name| unsafe { hs_server(name.as_ptr()).get() }))
 }
 
 /// The variable that holds a request's header.
@@ -260,11 +271,19 @@ pub(crate) fn raw_body(size: usize) -> Vec<u8> {
     buffer
 }
 
-/// Those of the reply's header lines that begin so, in any case. A line feed follows each.
+/// Lends each of the reply's header lines.
+pub(crate) fn each_header(mut read: impl FnMut(&[u8])) {
+    let mut position = std::ptr::null();
+    // SAFETY: the position is C's own, and nothing changes the list until Rust returns.
+    while let Some(line) = unsafe { hs_next_header(&raw mut position).get() } {
+        read(line);
+    }
+}
+
+/// Those that begin so, in any case. A line feed follows each.
 pub(crate) fn header_lines(start: &str) -> Vec<u8> {
     let mut lines = Vec::new();
-    // SAFETY: each line is copied at once, and nothing changes the list until Rust returns.
-    for line in (0..).map_while(|index| unsafe { hs_header(index).get() }) {
+    each_header(|line| {
         let own = line.get(..start.len());
         if own.is_some_and(|own| own.eq_ignore_ascii_case(start.as_bytes()))
             && !line.contains(&b'\n')
@@ -272,7 +291,7 @@ pub(crate) fn header_lines(start: &str) -> Vec<u8> {
             append(line, &mut lines);
             lines.push(b'\n');
         }
-    }
+    });
     lines
 }
 

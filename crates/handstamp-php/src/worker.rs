@@ -40,7 +40,7 @@ type Stores = Arc<Mutex<HashMap<(StoreUrl, [String; 2]), Manager>>>;
 pub(crate) struct Asker {
     pub(crate) protocol: Protocol,
     /// What PHP has passed to `open`.
-    pub(crate) passed_path: Option<String>,
+    pub(crate) passed_path: Option<Rc<str>>,
     pub(crate) https: bool,
 }
 
@@ -171,6 +171,11 @@ impl Worker {
             setup: setup.clone(),
         }));
         Ok(setup)
+    }
+
+    /// Whether that is cheap to ask for, as far as the last request shows.
+    pub(crate) fn has_constant_setup(&self) -> bool {
+        self.last.borrow().is_some()
     }
 
     /// The same, with a cookie that is named after its store.

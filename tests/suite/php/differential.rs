@@ -19,7 +19,7 @@ on_each_sapi!(
 
 /// What a statement may do to the visitor's session, which limits what can follow it.
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+pub(super) enum Kind {
     Plain,
     /// Does not create a session, so it is used only if the visitor already has one.
     Peek,
@@ -34,7 +34,7 @@ enum Kind {
 }
 
 /// `#` stands for a random digit.
-const STATEMENTS: &[(Kind, &str)] = &[
+pub(super) const STATEMENTS: &[(Kind, &str)] = &[
     (Kind::Plain, "note(start());"),
     (Kind::Plain, "note(start());"),
     (Kind::Plain, "note(start(['cookie_lifetime' => #000]));"),
@@ -126,7 +126,7 @@ const STATEMENTS: &[(Kind, &str)] = &[
 ];
 
 /// A visitor's requests all begin with the same one of these.
-const HANDLERS: [&str; 7] = [
+pub(super) const HANDLERS: [&str; 7] = [
     "",
     "",
     "ini_set('session.serialize_handler', 'php_serialize'); session_name('app');",
@@ -159,7 +159,7 @@ const OWN_HANDLERS: [&str; 6] = [
 
 /// Results and errors are printed last, so that they do not send the headers. `start` makes `files`
 /// refuse an unknown ID, which strict mode does not do for a subclass.
-const HELPERS: &str = "$GLOBALS['notes'] = [];
+pub(super) const HELPERS: &str = "$GLOBALS['notes'] = [];
     function note($value) { $GLOBALS['notes'][] = $value; }
     function note_id() { note('~' . session_id() . '~'); }
     function inside() { $call = $GLOBALS['inside'] ?? null; unset($GLOBALS['inside']); $call && $call(); }

@@ -19,6 +19,7 @@ mod logins;
 mod named;
 mod reentry;
 mod sessions;
+mod short_way;
 mod switches;
 mod upgrade;
 mod watch;

@@ -8,18 +8,31 @@ pub fn values<'a>(
     headers: impl IntoIterator<Item = &'a http::HeaderValue>,
     name: &'a str,
 ) -> impl Iterator<Item = &'a [u8]> {
-    prefixed_values(headers, "", name)
+    prefixed_values(headers.into_iter().map(|it| it.as_bytes()), "", name)
 }
 
-pub(crate) fn prefixed_values<'a>(
-    headers: impl IntoIterator<Item = &'a http::HeaderValue>,
+/// The same for one of our own cookies. With `reads_host`, a `__Host-` cookie counts for the `__Secure-` one of its name.
+pub(crate) fn own_values<'a, I: Iterator<Item = &'a [u8]>>(
+    headers: impl Fn() -> I,
+    name: &'a str,
+    reads_host: bool,
+) -> impl Iterator<Item = &'a [u8]> {
+    let rest = name.strip_prefix("__Secure-").filter(|_| reads_host);
+    let earlier = rest.map(|rest| prefixed_values(headers(), "__Host-", rest));
+    prefixed_values(headers(), "", name).chain(earlier.into_iter().flatten())
+}
+
+/// The same as [`values`] for the bytes of one header.
+pub fn values_in<'a>(header: &'a [u8], name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+    prefixed_values([header].into_iter(), "", name)
+}
+
+fn prefixed_values<'a>(
+    headers: impl Iterator<Item = &'a [u8]>,
     prefix: &'a str,
     name: &'a str,
 ) -> impl Iterator<Item = &'a [u8]> {
-    let pairs = headers
-        .into_iter()
-        .flat_map(|header| pairs(header.as_bytes()));
-    pairs.filter_map(move |pair| {
+    headers.flat_map(pairs).filter_map(move |pair| {
         let rest = pair
             .trim_ascii_start()
             .strip_prefix(prefix.as_bytes())?

@@ -8,10 +8,10 @@ mod widening;
 
 pub use dated::dated;
 pub(crate) use dated::undated;
+pub(crate) use header::own_values;
 #[cfg(feature = "proxy")]
 pub(crate) use header::pairs;
-pub(crate) use header::prefixed_values;
-pub use header::values;
+pub use header::{values, values_in};
 pub use options::{CookieOptions, SameSite};
 pub use planted::expire_planted;
 pub use widening::{Widening, expire_narrower};

@@ -79,15 +79,10 @@ impl Plan {
         request: &Request,
         variables: &[(String, String)],
     ) -> Option<Self> {
-        let csrf = &settings.csrf;
         let mut all = settings.variables.clone();
         all.retain(|(name, _)| variables.iter().all(|(own, _)| own != name));
         all.extend_from_slice(variables);
-        let kinds = [TokenKind::Post, TokenKind::Get].into_iter();
-        // A browser that sent `Sec-Fetch-Site` for this page will send it with the forms too, so they need no
-        // token.
-        let has_tokens = csrf.rewrite && (csrf.keeps_field || request.fetch_site.is_none());
-        let additions: Vec<_> = (kinds.filter(|&kind| has_tokens && csrf.routes.any(kind)))
+        let additions: Vec<_> = Self::tokens(settings, request.fetch_site.is_some())
             .map(Addition::Token)
             .chain(presented::by_url(settings, request).map(|_| Addition::Id))
             .chain((0..all.len()).map(Addition::Variable))
@@ -103,6 +98,19 @@ impl Plan {
             variables: all,
             hides_referrer: false,
         })
+    }
+
+    /// The kinds of token that pages get. A browser that sent `Sec-Fetch-Site` for a page will send it with the forms too,
+    /// so they need none.
+    pub(crate) fn tokens(
+        settings: &Settings,
+        has_fetch_site: bool,
+    ) -> impl Iterator<Item = TokenKind> {
+        let csrf = &settings.csrf;
+        let has_tokens = csrf.rewrite && (csrf.keeps_field || !has_fetch_site);
+        [TokenKind::Post, TokenKind::Get]
+            .into_iter()
+            .filter(move |&kind| has_tokens && csrf.routes.any(kind))
     }
 
     /// Everything that the page may be given.

@@ -87,6 +87,16 @@ pub(crate) enum FetchSite {
     Other,
 }
 
+impl FetchSite {
+    pub(crate) fn of(value: &[u8]) -> Self {
+        match value {
+            b"same-origin" | b"none" => Self::Ours,
+            b"same-site" => Self::SameSite,
+            _ => Self::Other,
+        }
+    }
+}
+
 /// What is kept of a request. It has no `Debug`: cookies and queries hold secrets.
 pub struct Request {
     /// The method.
@@ -182,7 +192,7 @@ impl Request {
             needs_preflight: !matches!(*method, Method::GET | Method::HEAD | Method::POST),
             is_xhr: false,
             has_rival_parameter: false,
-            reads_host_cookies: settings.may_have_host_cookies() && settings.cookie.path() == "/",
+            reads_host_cookies: settings.reads_host_cookies(),
         };
         for (name, value) in headers {
             let bytes = value.as_bytes();
@@ -216,10 +226,9 @@ impl Request {
                 Known::FetchSite => {
                     request.is_from_our_page =
                         request.fetch_site.is_none() && bytes == b"same-origin";
-                    request.fetch_site = Some(match (request.fetch_site, bytes) {
-                        (None, b"same-origin" | b"none") => FetchSite::Ours,
-                        (None, b"same-site") => FetchSite::SameSite,
-                        _ => FetchSite::Other,
+                    request.fetch_site = Some(match request.fetch_site {
+                        None => FetchSite::of(bytes),
+                        Some(_) => FetchSite::Other,
                     });
                 }
                 Known::FetchMode => {
@@ -255,14 +264,13 @@ impl Request {
 
     /// The values of the cookies with this name.
     pub fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
-        let headers = || self.cookie.iter().chain(&self.more_cookies);
-        let earlier = name
-            .strip_prefix("__Secure-")
-            .filter(|_| self.reads_host_cookies);
-        let earlier = earlier
-            .into_iter()
-            .flat_map(move |rest| cookie::prefixed_values(headers(), "__Host-", rest));
-        cookie::values(headers(), name).chain(earlier)
+        let headers = || {
+            self.cookie
+                .iter()
+                .chain(&self.more_cookies)
+                .map(HeaderValue::as_bytes)
+        };
+        cookie::own_values(headers, name, self.reads_host_cookies)
     }
 
     /// Whether a browser has sent it, with the Fetch Metadata that it will send from now on.

@@ -11,6 +11,7 @@
 //! | `theft` | who is accused, and what follows |
 //! | `binding` | when a login is bound to a device, and who gets a proof |
 //! | `csrf` | which requests are forged, and where a redirect may lead |
+//! | `routine.rs` | which requests need none of the above |
 //! | `watch.rs` | what watch mode lets go on |
 //! | `app_id` | the same for a session that an app knows by an ID of its own, as in PHP |
 //! | `sealed` | the same for an app behind the proxy, whose own cookies are sealed |
@@ -22,6 +23,7 @@ pub mod csrf;
 pub mod endings;
 mod keys;
 pub mod logins;
+pub mod routine;
 pub mod sealed;
 pub mod sessions;
 pub mod theft;

@@ -1,7 +1,7 @@
 //! The calls of our save handler, most of which the guard makes too.
 
 use super::{
-    run::{Orders, answer, run, text},
+    run::{Orders, answer, answer_either_way, drive, drive_long_way, run, text},
     user::User,
 };
 use crate::{
@@ -13,8 +13,8 @@ use crate::{
 unsafe extern "C" fn handstamp_open(save_path: Slice) -> Orders {
     // SAFETY: by this module's contract.
     let save_path = unsafe { text(save_path) };
-    answer(Stage::Starting, |request| {
-        request.save_path = Some(save_path.into());
+    answer_either_way(Stage::Starting, |request| {
+        request.note_save_path(&save_path);
         Ok(())
     })
 }
@@ -34,8 +34,10 @@ unsafe extern "C" fn handstamp_id_made(id: Slice, maker: Maker, bits: usize) -> 
 unsafe extern "C" fn handstamp_read(id: Slice, key: Slice, opening: Opening) -> Orders {
     // SAFETY: by this module's contract.
     let (id, key) = unsafe { (text(id), text(key)) };
-    run(Stage::Starting, async |request| {
-        request.read(&id, &key, opening).await
+    answer_either_way(Stage::Starting, |request| {
+        drive(request, Stage::Starting, async |request| {
+            request.read_either_way(&id, &key, opening).await
+        })
     })
 }
 
@@ -50,14 +52,23 @@ unsafe extern "C" fn handstamp_started(user: User) -> Orders {
 unsafe extern "C" fn handstamp_write(data: Slice, user: User) -> Orders {
     // SAFETY: by this module's contract.
     let (data, user) = unsafe { (data.get().unwrap_or_default(), user.get()) };
-    run(Stage::Saving, async |request| {
-        request.write(data, user).await
+    answer_either_way(Stage::Saving, |request| {
+        if request.write_short(data, user.as_ref()) {
+            return Ok(());
+        }
+        drive_long_way(request, Stage::Saving, async |request| {
+            request.write(data, user).await
+        })
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_close() -> Orders {
-    run(Stage::Saving, async |request| request.close().await)
+    answer_either_way(Stage::Saving, |request| {
+        drive(request, Stage::Saving, async |request| {
+            request.close_either_way().await
+        })
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -3,7 +3,7 @@
 use std::ffi::c_char;
 
 use super::{
-    run::{Orders, answer, catch_panic, drive, run},
+    run::{Orders, answer_either_way, catch_panic, drive_long_way, run},
     user::User,
 };
 use crate::{
@@ -44,10 +44,15 @@ extern "C" fn handstamp_forget_body() {
 unsafe extern "C" fn handstamp_headers(user: User) -> Orders {
     // SAFETY: by this module's contract.
     let user = unsafe { user.get() };
-    run(Stage::Replying, async |request| {
-        request.note_user(user)?;
-        request.headers_are_due().await;
-        Ok(())
+    answer_either_way(Stage::Replying, |request| {
+        if request.headers_short(user.as_ref()) {
+            return Ok(());
+        }
+        drive_long_way(request, Stage::Replying, async |request| {
+            request.note_user(user)?;
+            request.headers_are_due().await;
+            Ok(())
+        })
     })
 }
 
@@ -55,11 +60,11 @@ unsafe extern "C" fn handstamp_headers(user: User) -> Orders {
 unsafe extern "C" fn handstamp_print(bytes: Slice, user: User) -> Orders {
     // SAFETY: by this module's contract.
     let (bytes, user) = unsafe { (bytes.get().unwrap_or_default(), user.get()) };
-    answer(Stage::Replying, |request| {
+    answer_either_way(Stage::Replying, |request| {
         if !request.print(bytes) {
             return Ok(());
         }
-        drive(request, Stage::Replying, async |request| {
+        drive_long_way(request, Stage::Replying, async |request| {
             request.note_user(user)?;
             request.release(Release::Flush).await;
             Ok(())
@@ -102,11 +107,11 @@ unsafe extern "C" fn handstamp_end_reply(user: User) -> Orders {
 
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_end_request() -> Orders {
-    answer(Stage::Replying, |request| {
-        if !request.has_begun() {
+    answer_either_way(Stage::Replying, |request| {
+        if !request.has_begun() || request.end_short() {
             return Ok(());
         }
-        drive(request, Stage::Replying, async |request| {
+        drive_long_way(request, Stage::Replying, async |request| {
             request.end().await;
             Ok(())
         })
@@ -115,7 +120,7 @@ extern "C" fn handstamp_end_request() -> Orders {
 
 #[unsafe(no_mangle)]
 extern "C" fn handstamp_forget_request() -> Orders {
-    answer(Stage::Saving, |request| {
+    answer_either_way(Stage::Saving, |request| {
         request.reset();
         Ok(())
     })

@@ -85,6 +85,14 @@ pub(super) fn catch_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
 
 /// Does work on the request's state, and answers a failure or a panic as fits the stage.
 pub(super) fn answer(stage: Stage, work: impl FnOnce(&mut Request) -> Done) -> Orders {
+    answer_either_way(stage, |request| {
+        request.take_long_way()?;
+        work(request)
+    })
+}
+
+/// The same for work that knows the short way.
+pub(super) fn answer_either_way(stage: Stage, work: impl FnOnce(&mut Request) -> Done) -> Orders {
     let effects = REQUEST.with(|request| {
         // Reading the body can raise an error, whose output comes back here.
         let mut request = request.try_borrow_mut().ok()?;
@@ -99,6 +107,7 @@ pub(super) fn answer(stage: Stage, work: impl FnOnce(&mut Request) -> Done) -> O
         };
         catch_panic(|| {
             if let Err(failure) = done.unwrap_or_else(panicked) {
+                let _ = request.take_long_way();
                 request.fail(failure, stage);
                 // No later call may come to send the refusal.
                 if stage == Stage::Replying {
@@ -125,7 +134,11 @@ pub(super) fn drive(
     }
     let worker = request.worker()?;
     let _inside = worker.runtime.enter();
-    let mut work = pin!(work(request));
+    let mut work = pin!(async {
+        #[cfg(debug_assertions)]
+        panic_if_told(stage).await;
+        work(request).await
+    });
     // SQLite answers at once, and then the runtime need not be woken.
     match work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(done) => done,
@@ -135,13 +148,18 @@ pub(super) fn drive(
 
 /// Both of the above, which is what most calls need.
 pub(super) fn run(stage: Stage, work: impl AsyncFnOnce(&mut Request) -> Done) -> Orders {
-    answer(stage, |request| {
-        drive(request, stage, async |request| {
-            #[cfg(debug_assertions)]
-            panic_if_told(stage).await;
-            work(request).await
-        })
-    })
+    answer_either_way(stage, |request| drive_long_way(request, stage, work))
+}
+
+/// Leaves the short way, and runs work that may wait for the store.
+#[inline(never)]
+pub(super) fn drive_long_way(
+    request: &mut Request,
+    stage: Stage,
+    work: impl AsyncFnOnce(&mut Request) -> Done,
+) -> Done {
+    request.take_long_way()?;
+    drive(request, stage, work)
 }
 
 /// Lets the tests see what a panic does, from inside the runtime. Release builds do not have it.

@@ -40,15 +40,28 @@ fn store_of(asker: &Asker) -> (String, Setter) {
 }
 
 impl Request {
-    pub(super) async fn setup(&mut self, protocol: Protocol) -> Result<Rc<Setup>, Failure> {
-        let worker = self.worker()?;
-        let incoming = self.incoming.get_or_insert_with(Incoming::read);
+    /// The setup for the settings as they stand.
+    pub(super) async fn setup_for(
+        &mut self,
+        protocol: Protocol,
+        https: bool,
+    ) -> Result<Rc<Setup>, Failure> {
         let asker = Asker {
             protocol,
             passed_path: self.save_path.clone(),
-            https: incoming.https,
+            https,
         };
-        let setup = worker.setup(asker, store_of).await?;
+        self.worker()?.setup(asker, store_of).await
+    }
+
+    /// The same, with the cookie that this request needs.
+    pub(super) async fn setup(&mut self, protocol: Protocol) -> Result<Rc<Setup>, Failure> {
+        let (worker, https) = (
+            self.worker()?,
+            self.incoming.get_or_insert_with(Incoming::read).https,
+        );
+        let setup = self.setup_for(protocol, https).await?;
+        let incoming = self.incoming.get_or_insert_with(Incoming::read);
         let is_apart = |name: &String| {
             self.stores_apart.contains(&setup.place.label) || incoming.cookie(name).is_some()
         };
@@ -61,7 +74,7 @@ impl Request {
     pub(super) fn arrive(&mut self, setup: &Setup) -> Arrival {
         self.incoming
             .get_or_insert_with(Incoming::read)
-            .arrive(setup)
+            .arrive(setup, self.arrived.take())
     }
 
     /// Makes the session of the present name and store the current one. Each is checked for CSRF

@@ -4,8 +4,8 @@ use std::{borrow::Cow, ffi::CStr, net::IpAddr};
 
 use bytes::Bytes;
 use handstamp::door::{Arrival, Form, FormReader};
-use handstamp_core::request::{self, Known, Request};
-use handstamp_core::{rules::app_id::shape, settings::Settings};
+use handstamp_core::request::{self, Request};
+use handstamp_core::{rules::app_id::shape, settings::Settings, time::Millis};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header, request::Parts};
 use percent_encoding::percent_encode;
 
@@ -15,17 +15,26 @@ use crate::{
     settings::{Setup, UNFIT},
 };
 
-static FORWARDED_PROTO: HeaderName = HeaderName::from_static(Known::ForwardedProto.name());
-
 pub(super) struct Incoming {
     pub(super) parts: Parts,
     peer: Option<IpAddr>,
-    /// Anyone's word counts for this, since it only makes the cookie stricter.
+
     pub(super) https: bool,
 }
 
 pub(super) fn text(name: &CStr) -> String {
     facts::lossy(&server(name).unwrap_or_default()).into_owned()
+}
+
+fn is_on(https: Option<&[u8]>) -> bool {
+    https.is_some_and(|on| !on.is_empty() && !on.eq_ignore_ascii_case(b"off"))
+}
+
+/// Anyone's word counts for this, since it only makes the cookie stricter.
+pub(super) fn is_https() -> bool {
+    facts::with_server([c"HTTPS", c"HTTP_X_FORWARDED_PROTO"], |[own, forwarded]| {
+        is_on(own) || forwarded.is_some_and(|it| it.windows(5).any(|word| word == b"https"))
+    })
 }
 
 /// Adds the headers that these variables hold. Their values share one buffer.
@@ -77,9 +86,7 @@ impl Incoming {
                 .and_then(|value| value.to_str().ok())
                 .unwrap_or_default()
         };
-        let own_https =
-            server(c"HTTPS").is_some_and(|on| !on.is_empty() && !on.eq_ignore_ascii_case(b"off"));
-        let https = own_https || header(&FORWARDED_PROTO).contains("https");
+        let own_https = facts::with_server([c"HTTPS"], |[https]| is_on(https));
         let mut host = header(&header::HOST).to_owned();
         // Some web servers pass the host without its port.
         if let Some((_, claimed)) = header(&header::ORIGIN)
@@ -114,12 +121,12 @@ impl Incoming {
         Self {
             parts,
             peer: text(c"REMOTE_ADDR").parse().ok(),
-            https,
+            https: is_https(),
         }
     }
 
     /// Begins the request's dealings with one session.
-    pub(super) fn arrive(&mut self, setup: &Setup) -> Arrival {
+    pub(super) fn arrive(&mut self, setup: &Setup, arrived: Option<Millis>) -> Arrival {
         let headers = &mut self.parts.headers;
         if let Some((variable, name)) = &setup.token_header {
             read_headers([(variable, name)], headers);
@@ -138,7 +145,7 @@ impl Incoming {
         // `$_REQUEST` lets a form or a cookie override the query, and a web server may have rewritten that.
         request.has_rival_parameter = (settings.csrf.parameters())
             .any(|name| facts::has_other_value(name, request.query(name).as_deref()));
-        Arrival::of(&setup.manager, request)
+        Arrival::of(&setup.manager, request, arrived)
     }
 
     fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = Cow<'a, str>> {

@@ -13,6 +13,7 @@
 //! | `user_key` | what the report is told of `handstamp.user_key` |
 //! | `binding` | the requests of device binding |
 //! | `start`, `steps`, `reply`, `functions` | the answers to PHP's calls |
+//! | `routine` | the short way round most of that |
 
 mod admit;
 mod binding;
@@ -28,6 +29,7 @@ mod incoming;
 mod output;
 mod php_cookie;
 mod reply;
+mod routine;
 mod start;
 mod state;
 mod steps;

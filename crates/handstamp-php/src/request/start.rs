@@ -1,7 +1,7 @@
 //! The answers to the start of a session, by our handler or under the guard.
 
 use bytes::Bytes;
-use handstamp::door::{Hosted, rarely};
+use handstamp::door::{Hosted, app_id::routine::Fetched, rarely};
 use handstamp_core::rules::app_id::{
     shape,
     start::{Asked, Clues, Origin},
@@ -93,8 +93,14 @@ impl Request {
         Ok(named.session.start(protocol, asked, clues).await?)
     }
 
-    /// Answers our handler's read. `key` is what a subclass of `SessionHandler` has made of the ID.
-    pub(crate) async fn read(&mut self, id: &str, key: &str, opening: Opening) -> Done {
+    /// Answers our handler's read on the long way. `fetched` is what the short way has had from the store.
+    pub(super) async fn read(
+        &mut self,
+        id: &str,
+        key: &str,
+        opening: Opening,
+        fetched: Option<Box<Fetched>>,
+    ) -> Done {
         let status = facts::status();
         if status.is_uploading {
             return rarely(|| self.read_for_upload()).await;
@@ -103,7 +109,11 @@ impl Request {
             // A script may run for days, so each of its starts is a visit of its own.
             self.sessions.retain(NamedSession::is_open);
         }
+        self.arrived = fetched.as_ref().map(|fetched| fetched.arrived());
         self.admit(Protocol::Handler).await?;
+        if let Some((fetched, session)) = fetched.zip(self.session()) {
+            session.go_on_with(*fetched).await?;
+        }
         self.start(Protocol::Handler, (id, key), opening).await?;
         if self.set_store_apart().await {
             rarely(|| self.admit(Protocol::Handler)).await?;

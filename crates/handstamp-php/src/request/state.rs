@@ -2,7 +2,11 @@
 
 use std::rc::Rc;
 
-use handstamp::{CsrfStatus, door::Exit};
+use handstamp::{
+    CsrfStatus,
+    door::{Exit, app_id::routine::Routine},
+};
+use handstamp_core::time::Millis;
 use http::{HeaderValue, Response, StatusCode, header};
 
 use super::{causes::Maker, host::Session, incoming::Incoming, output::Output, upload::Upload};
@@ -56,17 +60,30 @@ impl NamedSession {
     }
 }
 
+/// A request's only session, while it is on the short way.
+pub(super) struct Short {
+    pub(super) routine: Routine,
+    pub(super) setup: Rc<Setup>,
+    /// Whether a page or a redirect may be given anything.
+    pub(super) may_get_additions: bool,
+}
+
 #[derive(Default)]
 pub(crate) struct Request {
     worker: Option<Rc<Worker>>,
     forks: u64,
     standing: Standing,
     pub(crate) effects: Effects,
+    pub(super) short: Option<Short>,
+    /// When it arrived, from leaving the short way until the door has been told.
+    pub(super) arrived: Option<Millis>,
     pub(super) incoming: Option<Incoming>,
     /// The labels of the stores that did not know the cookie which came, and so use one of their own.
     pub(super) stores_apart: Vec<String>,
     /// What PHP last passed to `open`.
-    pub(crate) save_path: Option<String>,
+    pub(super) save_path: Option<Rc<str>>,
+    /// The same in any request, since it seldom changes.
+    last_save_path: Rc<str>,
     /// One for each session name and store.
     pub(super) sessions: Vec<NamedSession>,
     pub(super) current: usize,
@@ -98,9 +115,16 @@ impl Request {
         self.worker.iter().for_each(|worker| worker.stop());
     }
 
+    pub(crate) fn note_save_path(&mut self, path: &str) {
+        if *self.last_save_path != *path {
+            self.last_save_path = path.into();
+        }
+        self.save_path = Some(self.last_save_path.clone());
+    }
+
     /// Whether the request has had anything to do with sessions.
     pub(crate) fn has_begun(&self) -> bool {
-        self.incoming.is_some()
+        self.incoming.is_some() || self.short.is_some()
     }
 
     pub(super) fn is_refused(&self) -> bool {
@@ -113,13 +137,16 @@ impl Request {
         if std::mem::replace(&mut self.forks, status.forks) == status.forks {
             return;
         }
+        let has_begun = self.has_begun();
         std::mem::forget((
             self.worker.take(),
+            self.short.take(),
             std::mem::take(&mut self.sessions),
             self.upload.take(),
             self.refused.take(),
         ));
-        if status.is_web && self.has_begun() {
+        if status.is_web && has_begun {
+            self.incoming.get_or_insert_with(Incoming::read);
             self.standing = Standing::Forked;
             std::mem::forget(std::mem::replace(&mut self.output, Output::Muted));
         }
@@ -235,6 +262,7 @@ impl Request {
         *self = Self {
             worker: self.worker.take(),
             forks: self.forks,
+            last_save_path: self.last_save_path.clone(),
             effects: std::mem::take(&mut self.effects),
             ..Self::default()
         };

@@ -47,7 +47,7 @@ impl Request {
         }
     }
 
-    pub(crate) async fn close(&mut self) -> Done {
+    pub(super) async fn close(&mut self) -> Done {
         if facts::status().is_uploading {
             if let Some(upload) = self.upload.take() {
                 rarely(|| upload.close()).await?;

@@ -9,7 +9,10 @@ use std::{
 use handstamp::{Config, Error, Manager};
 use handstamp_core::{
     php::{Ini, bad, switch},
-    rules::app_id::{shape, state::Options},
+    rules::{
+        app_id::{shape, state::Options},
+        routine,
+    },
     time::millis,
 };
 use http::HeaderName;
@@ -39,6 +42,8 @@ pub(crate) struct Setup {
     pub(crate) token_header: Option<(CString, HeaderName)>,
     pub(crate) options: Options,
     pub(crate) referer_check: String,
+    /// Whether any request can take the short way.
+    pub(crate) suits_routine: bool,
     pub(crate) adopt: Option<FilesFolder>,
     /// The site that last started a session under these settings, and when.
     pub(crate) last_site: RefCell<Option<(String, Instant)>>,
@@ -97,7 +102,15 @@ impl Setup {
         let may_move = !place.is_constant && ini.store_label.is_none();
         let token = &manager.settings().csrf.name;
         let usual_folder = old_folder(&place, has_own_store).filter(|_| folder.is_empty());
+        let referer_check = match ini.is_on("session.use_only_cookies") {
+            true => String::new(),
+            false => ini.text("session.referer_check"),
+        };
         Ok(Self {
+            suits_routine: routine::suits(manager.settings())
+                && place.is_constant
+                && referer_check.is_empty()
+                && !options.opens_by_id,
             token_header: facts::variable_of(token).zip(token.try_into().ok()),
             cookie_apart: start
                 .filter(|_| may_move)
@@ -108,11 +121,7 @@ impl Setup {
             csrf: ini.csrf_values(),
             csrf_level: ini.csrf_level()?,
             options,
-            referer_check: if ini.is_on("session.use_only_cookies") {
-                String::new()
-            } else {
-                ini.text("session.referer_check")
-            },
+            referer_check,
             // Until `adopt_until`, and in watch mode, the files are adopted from where they are.
             adopt: adopt.or(usual_folder),
             user_key: Default::default(),

@@ -9,6 +9,7 @@ use handstamp_core::{
         csrf::{self, redirect::Choices},
     },
     settings::Settings,
+    time::Millis,
 };
 use http::{HeaderMap, StatusCode};
 
@@ -57,10 +58,11 @@ impl HostedMut for SessionMut {
 
 #[doc(hidden)]
 impl Arrival {
-    /// For a host that has more to say of the request, and reads its form itself.
-    pub fn of(manager: &Manager, request: Request) -> Self {
+    /// For a host that has more to say of the request, and reads its form itself. `arrived` is for one that has begun
+    /// on the short way.
+    pub fn of(manager: &Manager, request: Request, arrived: Option<Millis>) -> Self {
         Self {
-            visit: manager.visit_of(request),
+            visit: manager.visit_since(request, arrived.unwrap_or_else(|| manager.arrive())),
             reader: None,
         }
     }

@@ -3,7 +3,12 @@
 use tokio::time::{Instant, timeout_at};
 
 use super::{Session, SessionMut};
-use crate::{Error, Visit, rare::rarely, visit::Writer};
+use crate::{
+    Error, Visit,
+    manager::Lock,
+    rare::rarely,
+    visit::{Presence, Writer},
+};
 
 /// Frees the request's reservation if taking the lock fails or is cancelled.
 struct Reservation<'a>(Option<&'a Visit>);
@@ -33,12 +38,22 @@ impl Visit {
             Writer::Nobody => {}
         }
         let mut reservation = Reservation(Some(self));
-        let (presence, lock) = match self.open_locked().await? {
+        let opened = match self.open_locked().await? {
             Some(opened) => opened,
             None => rarely(|| self.open_then_wait()).await?,
         };
-        let session = Session::new(self.clone(), presence)?;
+        let session = self.session_mut_of(opened)?;
         reservation.0 = None;
+        Ok(session)
+    }
+
+    /// Makes the request's one `SessionMut` from a session and its lock.
+    pub(crate) fn session_mut_of(
+        &self,
+        (presence, lock): (Presence, Option<Lock>),
+    ) -> Result<SessionMut, Error> {
+        let session = Session::new(self.clone(), presence)?;
+        self.state().writer = Writer::Handler;
         Ok(SessionMut::new(session, lock))
     }
 

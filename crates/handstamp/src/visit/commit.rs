@@ -126,7 +126,7 @@ impl Visit {
     }
 
     /// The error for data that was not stored. If the session has ended, the request loses it.
-    async fn error_for(&self, old: &Open, unsaved: Unsaved) -> Error {
+    pub(crate) async fn error_for(&self, old: &Open, unsaved: Unsaved) -> Error {
         let Unsaved::Changed(entry) = unsaved else {
             return unsaved.into();
         };

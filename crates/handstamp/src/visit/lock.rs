@@ -1,6 +1,7 @@
 //! Taking the lock for a request, and giving it back.
 
 use handstamp_core::{
+    credential::Id,
     plan::{Activity, Cookies, Entry, Phase},
     record::Record,
     rules::{
@@ -11,7 +12,7 @@ use handstamp_core::{
 
 use super::{Draft, Presence, Visit, Writer};
 use crate::{
-    Absence, Error,
+    Absence, Error, Handle,
     manager::{Attempt, Lock},
     rare::rarely,
 };
@@ -30,7 +31,18 @@ impl Visit {
             return Ok(None);
         };
         let handle = id.handle();
-        let (mut lock, entry) = match self.manager().try_lock(handle).await? {
+        let attempt = self.manager().try_lock(handle).await?;
+        self.open_attempt(id, handle, attempt).await
+    }
+
+    /// Judges the ID by what came of asking for its lock.
+    pub(crate) async fn open_attempt(
+        &self,
+        id: Id,
+        handle: Handle,
+        attempt: Attempt,
+    ) -> Result<Option<(Presence, Option<Lock>)>, Error> {
+        let (mut lock, entry) = match attempt {
             Attempt::Locked(lock, entry) => (Some(lock), Some(entry)),
             Attempt::Missing => (None, None),
             Attempt::Busy => return Ok(None),

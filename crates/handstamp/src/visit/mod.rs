@@ -211,9 +211,18 @@ impl Manager {
     }
 
     pub(crate) fn visit_of(&self, request: Request) -> Visit {
+        self.visit_since(request, self.arrive())
+    }
+
+    /// Notes that a request arrives, and says when.
+    pub(crate) fn arrive(&self) -> Millis {
         self.end_silence();
         let arrived = self.now();
         self.note_request(arrived);
+        arrived
+    }
+
+    pub(crate) fn visit_since(&self, request: Request, arrived: Millis) -> Visit {
         Visit(
             Arc::new(Inner {
                 manager: self.clone(),

@@ -8,7 +8,7 @@ use handstamp_core::{
         device,
         presented::{self, Presented},
     },
-    rules::{binding, credentials::arrival, sessions::activity},
+    rules::{binding, routine, sessions::activity},
 };
 
 use super::{Presence, Visit};
@@ -70,7 +70,7 @@ impl Visit {
     }
 
     /// The usual case: one ID, and its record.
-    pub(super) async fn open_with(
+    pub(crate) async fn open_with(
         &self,
         id: Id,
         handle: Handle,
@@ -81,8 +81,7 @@ impl Visit {
             record: Ok(Record::Session(session)),
             ..
         }) = &entry
-            && !self.settings().is_foreign(&session.secret)
-            && arrival::is_routine(session, &id, activity, self.at())
+            && routine::opens(self.settings(), session, &id, activity, self.at())
             && self.has_routine_proof(session)
         {
             let held = Held {

@@ -7,9 +7,11 @@
 //! | `start` | a start, from the ID that the app asks for to the data that it sees |
 //! | `steps` | what the app does while its session is open |
 //! | `reply` | what must be done before the reply's cookies are decided |
+//! | `routine` | the short way, which a request takes for as long as it needs none of the above |
 
 mod records;
 mod reply;
+pub mod routine;
 mod save;
 mod start;
 mod steps;

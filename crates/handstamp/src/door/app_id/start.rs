@@ -28,7 +28,7 @@ pub(super) fn visitor(presence: &Presence) -> Visitor<'_> {
 }
 
 impl<H: Host> AppSession<H> {
-    fn presence(&self) -> Presence {
+    pub(super) fn presence(&self) -> Presence {
         self.visit().presence().unwrap_or(Presence::Absent(None))
     }
 

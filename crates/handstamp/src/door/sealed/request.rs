@@ -37,7 +37,11 @@ pub struct Unsealed<'a> {
 impl Arrival {
     /// Takes a request's head. Its form is never read.
     pub fn for_proxy(manager: &Manager, head: (&Method, &Uri, &HeaderMap), peer: IpAddr) -> Self {
-        Self::of(manager, Request::new(head, Some(peer), &manager.settings))
+        Self::of(
+            manager,
+            Request::new(head, Some(peer), &manager.settings),
+            None,
+        )
     }
 
     /// Gives `headers` the cookies that the app is to get. `Err` is a reply in the place of the app's.
