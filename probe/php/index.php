@@ -15,6 +15,7 @@ function hold(): void
 {
     $milliseconds = (int) param('hold');
     if ($milliseconds > 0) {
+        file_put_contents('php://stderr', "holding\n");
         usleep(1000 * $milliseconds);
     }
 }

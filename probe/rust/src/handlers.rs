@@ -19,6 +19,7 @@ pub(crate) struct Params {
 impl Params {
     async fn hold(&self) {
         if self.hold > 0 {
+            eprintln!("holding");
             tokio::time::sleep(Duration::from_millis(self.hold)).await;
         }
     }

@@ -6,7 +6,7 @@ use std::process::Command;
 use futures_util::future::join_all;
 
 use crate::support::{
-    Browser, Process, free_port, pause, repository,
+    Browser, Process, free_port, repository,
     servers::{Front, probe},
 };
 
@@ -43,7 +43,7 @@ fn serve(front: Front, variables: &str) -> (Process, Browser) {
 }
 
 async fn no_write_is_lost_and_a_failure_saves_nothing(front: Front) {
-    let (_server, visitor) = serve(front, "");
+    let (server, visitor) = serve(front, "");
     let mut ann = visitor.logged_in("ann&remember=1").await;
     assert_eq!(ann.send("GET /bare").await.header("cache-control"), "");
     assert_eq!(
@@ -62,8 +62,7 @@ async fn no_write_is_lost_and_a_failure_saves_nothing(front: Front) {
     assert_eq!(ann.restarted().me().await, "ann");
 
     let mut bob = visitor.logged_in("bob").await;
-    let slow = tokio::spawn(bob.send("POST /set?k=a&v=b&hold=1500"));
-    pause(500).await;
+    let slow = server.holds(bob.send("POST /set?k=a&v=b&hold=1500")).await;
     bob.ok("POST /logout").await;
     assert_eq!(slow.await.unwrap().status, 409);
     assert!(bob.jar.is_empty());

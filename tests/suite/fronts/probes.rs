@@ -64,11 +64,12 @@ async fn sessions_work(front: Front, place: Place) {
     );
 
     let mut copy = user.clone();
-    let slow = tokio::spawn(
-        user.via(servers[0].port)
-            .send("POST /set?k=b&v=1&hold=2500"),
-    );
-    pause(1000).await;
+    let slow = servers[0]
+        .holds(
+            user.via(servers[0].port)
+                .send("POST /set?k=b&v=1&hold=2500"),
+        )
+        .await;
     assert_eq!(
         (
             user.me().await,

@@ -3,7 +3,7 @@
 use std::{fs, process::Command};
 
 use super::harness::{COUNT, command_line, serve};
-use crate::support::{Backend, Place, extension, pause, repository, run};
+use crate::support::{Backend, HOLDING, Place, extension, repository, run};
 
 #[test]
 fn phpt() {
@@ -126,11 +126,14 @@ async fn scripts_behave_as_on_the_files_handler() {
 
 #[tokio::test]
 async fn a_long_poll_sees_what_other_requests_write() {
-    let (_server, mut user) = serve(&[]);
+    let (server, mut user) = serve(&[]);
     user.php(COUNT).await;
-    let poll = "do { session_start(['read_and_close' => true]); usleep(10000); } while ($_SESSION['n'] < 2); echo 'seen';";
-    let polling = tokio::spawn(user.with("x-script", poll).send("GET /"));
-    pause(300).await;
+    let poll = format!(
+        "do {{ session_start(['read_and_close' => true]); {HOLDING} usleep(10000); }} while ($_SESSION['n'] < 2); echo 'seen';"
+    );
+    let polling = server
+        .holds(user.with("x-script", poll).send("GET /"))
+        .await;
     assert_eq!(
         (user.php(COUNT).await, polling.await.unwrap().text),
         ("2".into(), "seen".into())

@@ -6,7 +6,9 @@ use super::{
     guard_harness::{App, FILES, ON, OWN, OWN_IDS},
     harness::{COUNT, SHOW, serve, serve_with},
 };
-use crate::support::{Process, Redis, eventually, free_port, pause, servers::unprotected_reports};
+use crate::support::{
+    HOLDING, Process, Redis, eventually, free_port, pause, servers::unprotected_reports,
+};
 
 const SHORT: [&str; 2] = ["session.destroy_ttl=1", "session.regenerate_id=3"];
 
@@ -162,7 +164,7 @@ async fn the_idle_and_absolute_limits_hold_whatever_the_handler_keeps() {
 async fn a_planted_jar_does_not_follow_a_login() {
     for handler in [OWN, FILES] {
         let app = App::new(handler);
-        let (_server, visitor) = app.serve(&[ON]);
+        let (server, visitor) = app.serve(&[ON]);
         for (login, keeps_id, left) in [
             ("$_SESSION['user'] = 'ann';", true, "[]"),
             (
@@ -184,12 +186,14 @@ async fn a_planted_jar_does_not_follow_a_login() {
             let mut ann = visitor.clone();
             ann.php(COUNT).await;
             let planted = ann.clone();
-            let waiting = async {
-                pause(150).await;
-                planted.aside("echo json_encode($_SESSION);").await
-            };
-            let slow_login = format!("usleep(400000); {login}");
-            let (_, during) = tokio::join!(ann.in_session(&slow_login), waiting);
+            let slow_login = format!("session_start(); {HOLDING} usleep(400000); {login}");
+            let slow_login = server
+                .holds(ann.with("x-script", slow_login).send("GET /"))
+                .await;
+            let during = planted.aside("echo json_encode($_SESSION);").await;
+            let logged_in = slow_login.await.unwrap();
+            assert_eq!(logged_in.status, 200);
+            ann.receive(&logged_in);
             assert!(!during.text.contains("ann"), "{login}: {during:?}");
             assert_eq!(ann.php_id() == planted.php_id(), keeps_id);
             app.take_reads();
@@ -277,15 +281,15 @@ async fn there_is_no_lock_and_a_slow_request_undoes_no_logout() {
 #[tokio::test]
 async fn a_request_beside_a_periodic_regeneration_ends_no_login() {
     let app = App::new(FILES);
-    let (_server, visitor) = app.serve(&[ON]);
+    let (server, visitor) = app.serve(&[ON]);
     let mut ann = visitor.as_user("ann").await;
     let tab = ann.clone();
     let waiting = async {
-        pause(150).await;
+        server.logs("holding").await;
         tab.aside("").await
     };
-    let slow = "usleep(400000); session_regenerate_id(true); usleep(300000);";
-    tokio::join!(ann.in_session(slow), waiting);
+    let slow = format!("{HOLDING} usleep(400000); session_regenerate_id(true); usleep(300000);");
+    tokio::join!(ann.in_session(&slow), waiting);
     assert_eq!(
         ann.in_session("echo $_SESSION['user'], handstamp_user();")
             .await,

@@ -8,7 +8,7 @@ use super::{
     guard_harness::{App, ON, on_both_protocols},
     harness::{COUNT, SHOW, command_line, serve, serve_with},
 };
-use crate::support::{Browser, Reply, extension, handstamp, pause, run};
+use crate::support::{Browser, HOLDING, Reply, extension, handstamp, pause, run};
 
 on_both_protocols!(
     ours_goes_wherever_phps_goes,
@@ -234,14 +234,15 @@ async fn any_value_that_php_accepts_for_its_own_settings_works() {
 
 #[tokio::test]
 async fn a_page_waits_for_a_script_that_sends_a_file() {
-    let (_server, mut user) = serve(&[]);
+    let (server, mut user) = serve(&[]);
     user.php(COUNT).await;
     let download = user.with(
         "x-script",
-        "session_start(); echo 'start'; flush(); sleep(12); $_SESSION['n'] = 10;",
+        format!(
+            "session_start(); echo 'start'; flush(); {HOLDING} sleep(12); $_SESSION['n'] = 10;"
+        ),
     );
-    let download = tokio::spawn(download.send("GET /"));
-    pause(1000).await;
+    let download = server.holds(download.send("GET /")).await;
     assert_eq!(user.php(COUNT).await, "11");
     assert_eq!(download.await.unwrap().status, 200);
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::harness::{COUNT, SHOW, serve};
-use crate::support::pause;
+use crate::support::{HOLDING, pause};
 
 const WHO: &str = "echo handstamp_user();";
 
@@ -173,21 +173,24 @@ async fn deleting_the_old_session_erases_no_evidence() {
 
 #[tokio::test]
 async fn a_script_that_starts_twice_takes_nothing_over_from_between() {
-    let (_server, mut browser) = serve(&[]);
+    let (server, mut browser) = serve(&[]);
     let twice = |then: &str| {
-        format!("session_start(); session_commit(); usleep(1500000); session_start(); {then}")
+        format!(
+            "session_start(); session_commit(); {HOLDING} usleep(1500000); session_start(); {then}"
+        )
     };
     browser
         .php("session_start(); handstamp_login('ann', true);")
         .await;
 
     // Another request of Ann's writes while Bob is logging in.
-    let login = tokio::spawn(
-        browser
-            .with("x-script", twice("handstamp_login('bob', true);"))
-            .send("GET /"),
-    );
-    pause(500).await;
+    let login = server
+        .holds(
+            browser
+                .with("x-script", twice("handstamp_login('bob', true);"))
+                .send("GET /"),
+        )
+        .await;
     browser
         .php("session_start(); $_SESSION['role'] = 'admin';")
         .await;
@@ -203,8 +206,9 @@ async fn a_script_that_starts_twice_takes_nothing_over_from_between() {
         "session_start()",
         "session_start(['read_and_close' => true])",
     );
-    let poll = tokio::spawn(browser.with("x-script", poll).send("GET /"));
-    pause(500).await;
+    let poll = server
+        .holds(browser.with("x-script", poll).send("GET /"))
+        .await;
     browser.php("handstamp_logout();").await;
     browser
         .php("session_start(); handstamp_login('cy', true);")

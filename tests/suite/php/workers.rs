@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::harness::{COUNT, SHOW, serve_with};
-use crate::support::{built, eventually, pause, run, servers::unprotected_reports};
+use crate::support::{HOLDING, built, eventually, run, servers::unprotected_reports};
 
 #[test]
 fn it_exports_no_sqlite_symbol() {
@@ -90,11 +90,12 @@ async fn the_lock_comes_free_however_a_script_ends() {
         "only the two that were killed: {}",
         server.log()
     );
-    let slow = tokio::spawn(
-        user.with("x-script", format!("{COUNT} sleep(3);"))
-            .send("GET /"),
-    );
-    pause(1500).await;
+    let slow = server
+        .holds(
+            user.with("x-script", format!("{COUNT} sleep(1); {HOLDING} sleep(2);"))
+                .send("GET /"),
+        )
+        .await;
     assert_eq!(
         user.php("session_start(['read_and_close' => true]); echo $_SESSION['n'];")
             .await,

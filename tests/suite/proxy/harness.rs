@@ -57,7 +57,10 @@ pub(super) fn scripted() -> Router {
             );
             rest = &rest[rest.len().min(end + 4)..];
         }
-        pause(str::from_utf8(text("x-hold")).unwrap().parse().unwrap_or(0)).await;
+        if let Ok(hold) = str::from_utf8(text("x-hold")).unwrap().parse() {
+            HELD.lock().unwrap().push(text("host").to_vec());
+            pause(hold).await;
+        }
         let status = if headers.contains_key("location") {
             StatusCode::FOUND
         } else {
@@ -67,7 +70,28 @@ pub(super) fn scripted() -> Router {
     })
 }
 
+/// The host of each request that a scripted app has held.
+static HELD: std::sync::Mutex<Vec<Vec<u8>>> = std::sync::Mutex::new(Vec::new());
+
 impl Proxy {
+    /// Sends a request with `x-hold`, and returns once the app has it.
+    pub(super) async fn holds(
+        &self,
+        request: impl Future<Output = Reply> + Send + 'static,
+    ) -> tokio::task::JoinHandle<Reply> {
+        let port = format!(":{}", self.process.port);
+        let count = || {
+            HELD.lock()
+                .unwrap()
+                .iter()
+                .filter(|host| host.ends_with(port.as_bytes()))
+                .count()
+        };
+        let (before, request) = (count(), tokio::spawn(request));
+        crate::support::eventually("the app has the request", async || count() > before).await;
+        request
+    }
+
     pub(super) async fn scripted(options: &str) -> Self {
         Self::on(Backend::Sqlite, serve(scripted()).await, options)
     }

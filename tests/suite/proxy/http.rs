@@ -9,9 +9,7 @@ use super::{
     harness::{Proxy, scripted},
     wire::{Wire, by_hand},
 };
-use crate::support::{
-    Backend, Https, Place, certificates, driver::serve, eventually, free_port, pause,
-};
+use crate::support::{Backend, Https, Place, certificates, driver::serve, eventually, free_port};
 
 const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
 
@@ -276,8 +274,7 @@ async fn sigterm_finishes_open_requests() {
         proxy.logged_in("ann").await,
         Wire::to(proxy.process.port).await,
     );
-    let slow = tokio::spawn(ann.with("x-hold", "2000").send("GET /"));
-    pause(700).await;
+    let slow = proxy.holds(ann.with("x-hold", "2000").send("GET /")).await;
     proxy.process.signal("TERM");
     assert_eq!(slow.await.unwrap().text, "sid=secret");
     eventually("it has stopped", async || {

@@ -84,12 +84,13 @@ async fn a_session_is_stored_when_it_comes_back_and_revoked_before_that_too() {
     let sessions = proxy.list("sessions list");
     assert_eq!((sessions.len(), &sessions[0]["user"]), (1, &"bob".into()));
 
-    let slow = tokio::spawn(
-        bob.with("x-hold", "1500")
-            .with("x-reply", "set-cookie: id=2; HttpOnly")
-            .send("GET /"),
-    );
-    pause(300).await;
+    let slow = proxy
+        .holds(
+            bob.with("x-hold", "1500")
+                .with("x-reply", "set-cookie: id=2; HttpOnly")
+                .send("GET /"),
+        )
+        .await;
     proxy.run("sessions revoke --all --yes");
     bob.receive(&slow.await.unwrap());
     proxy.run("gc");
@@ -160,7 +161,9 @@ async fn no_wrong_lost_or_repeated_sign_logs_anybody_out() {
     let mut ann = proxy.logged_in("ann").await;
     let (mut deaf, slow) = (
         proxy.logged_in("script").await,
-        tokio::spawn(ann.with("x-hold", "2500").send("GET /logout")),
+        proxy
+            .holds(ann.with("x-hold", "2500").send("GET /logout"))
+            .await,
     );
     ann.send("GET /logout").await;
     for _ in 0..100 {
@@ -431,8 +434,7 @@ async fn a_first_reply_that_overwrites_an_id_in_use_loses_no_cookie() {
         .with("x-reply", "set-cookie: b=2; HttpOnly");
     ann.told("set-cookie: a=1; HttpOnly").await;
     pause(10).await;
-    let slow = tokio::spawn(slow.send("GET /"));
-    pause(1000).await;
+    let slow = proxy.holds(slow.send("GET /")).await;
     assert_eq!(ann.seen().await, "a=1");
     ann.receive(&slow.await.unwrap());
     assert_eq!([ann.seen().await, ann.seen().await], ["a=1; b=2"; 2]);

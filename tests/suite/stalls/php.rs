@@ -6,7 +6,8 @@ use futures_util::future::join_all;
 use handstamp::{Manager, SessionLayer, testing::ManualClock};
 
 use crate::support::{
-    Backend, Browser, Place, Postgres, Process, Redis, eventually, pause, repository, secs, servers,
+    Backend, Browser, HOLDING, Place, Postgres, Process, Redis, eventually, pause, repository,
+    secs, servers,
 };
 
 fn serve(url: &str, lines: &[&str], variables: &[(&str, &str)]) -> (Process, Browser) {
@@ -95,7 +96,7 @@ async fn workers_that_never_live_a_minute_collect_garbage() {
 
 async fn a_frozen_store_gets_503_in_time(url: &str, signal: impl Fn(&str)) {
     let lines = ["handstamp.store_timeout=2", "handstamp.lock_lease=2"];
-    let (_server, visitor) = serve(url, &lines, &[("WORKERS", "1")]);
+    let (server, visitor) = serve(url, &lines, &[("WORKERS", "1")]);
     let (_fresh, stranger) = serve(url, &lines, &[("WORKERS", "1")]);
     let mut user = visitor.clone();
     user.ok("GET /").await;
@@ -109,9 +110,12 @@ async fn a_frozen_store_gets_503_in_time(url: &str, signal: impl Fn(&str)) {
         );
     };
     // The first has its lock when the store stops, and the worker's other thread is extending that lease.
-    let holder = user.with("x-script", "session_start(); sleep(2); $_SESSION['n'] = 0;");
+    let holder = user.with(
+        "x-script",
+        format!("session_start(); {HOLDING} sleep(2); $_SESSION['n'] = 0;"),
+    );
     tokio::join!(is_refused(&holder, 2), async {
-        pause(400).await;
+        server.logs("holding").await;
         signal("STOP");
     });
     for browser in [&user, &user, &visitor, &stranger, &stranger] {

@@ -137,9 +137,11 @@ async fn a_killed_or_paused_holder_loses_its_lock(backend: Backend) {
 
     // Pausing a process inside a SQLite commit blocks all writers, so the process to be paused gets no other load.
     let third = probe(Front::Rust, &place.url, "LEASE=1");
-    let slow = tokio::spawn(held.via(third.port).send("POST /incr?k=n&hold=2500"));
+    let slow = third
+        .holds(held.via(third.port).send("POST /incr?k=n&hold=2500"))
+        .await;
     assert_eq!(
-        (pause(500).await, held.ok("POST /incr?k=n").await).1,
+        held.ok("POST /incr?k=n").await,
         "2",
         "a living holder keeps its lease"
     );

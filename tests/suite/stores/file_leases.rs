@@ -11,7 +11,7 @@ use handstamp::{Config, Error, Handle, Manager, SessionLayer};
 use tokio::time::timeout;
 
 use crate::support::{
-    Backend, Browser, Place, eventually, pause, repository,
+    Backend, Browser, Place, eventually, repository,
     servers::{Front, probe, probe_from, released},
 };
 
@@ -65,8 +65,7 @@ async fn servers_exclude_each_other_and_the_first_release() {
         let start = |&front| probe_from(released, front, &place.url, "");
         servers.extend(fronts_of_first_release.iter().map(start));
         // The first release asks for its first lease while a file lease is in force.
-        let slow = tokio::spawn(user.send("POST /incr?k=n&hold=400"));
-        pause(150).await;
+        let slow = servers[0].holds(user.send("POST /incr?k=n&hold=400")).await;
         assert_eq!(rows(&place, "length(key) = 32"), 0);
         let send = |turn: usize| {
             user.via(servers[turn % servers.len()].port)
@@ -144,13 +143,11 @@ async fn a_lease_is_extended_for_a_slow_holder_and_runs_out_for_a_frozen_one() {
     let [first, second] = [(); 2].map(|()| probe(Front::Rust, &place.url, "LEASE=1"));
     let mut user = Browser::at(first.port);
     user.ok("POST /incr?k=n").await;
-    let slow = tokio::spawn(user.send("POST /incr?k=n&hold=2500"));
-    pause(300).await;
+    let slow = first.holds(user.send("POST /incr?k=n&hold=2500")).await;
     assert_eq!(user.via(second.port).ok("POST /incr?k=n").await, "3");
     assert_eq!(slow.await.unwrap().text, "2");
 
-    let frozen = tokio::spawn(user.send("POST /incr?k=n&hold=900"));
-    pause(300).await;
+    let frozen = first.holds(user.send("POST /incr?k=n&hold=900")).await;
     first.signal("STOP");
     assert_eq!(user.via(second.port).ok("POST /incr?k=n").await, "4");
     first.signal("CONT");
@@ -203,8 +200,7 @@ async fn a_holder_does_not_overwrite_data_that_changed_under_its_lock() {
     let earlier: Vec<u8> =
         (editor.query_row("SELECT data FROM records", [], |row| row.get(0))).unwrap();
     user.ok("POST /incr?k=n").await;
-    let slow = tokio::spawn(user.send("POST /incr?k=n&hold=600"));
-    pause(300).await;
+    let slow = server.holds(user.send("POST /incr?k=n&hold=600")).await;
     editor
         .execute("UPDATE records SET data = ?, revision = 7", [earlier])
         .unwrap();

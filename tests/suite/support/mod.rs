@@ -28,7 +28,9 @@ pub(crate) use log::captured_log;
 pub(crate) use mariadb::mariadb;
 pub(crate) use place::Place;
 pub(crate) use postgres::Postgres;
-pub(crate) use process::{Process, built, eventually, extension, free_port, repository, run};
+pub(crate) use process::{
+    HOLDING, Process, built, eventually, extension, free_port, repository, run,
+};
 pub(crate) use redis::Redis;
 pub(crate) use servers::Sapi;
 pub(crate) use story::{Story, shown};

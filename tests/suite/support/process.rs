@@ -11,6 +11,10 @@ use std::{
 };
 
 use tempfile::NamedTempFile;
+use tokio::task::JoinHandle;
+
+/// With this, a PHP script says that it has got where another request is to find it.
+pub(crate) const HOLDING: &str = "file_put_contents('php://stderr', 'holding' . PHP_EOL);";
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -110,6 +114,17 @@ impl Process {
 
     pub(crate) fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into()
+    }
+
+    /// Sends a slow request, and returns once its handler has logged that it is [holding](HOLDING).
+    pub(crate) async fn holds<T: Send + 'static>(
+        &self,
+        request: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<T> {
+        let count = || self.log().matches("holding").count();
+        let (before, request) = (count(), tokio::spawn(request));
+        eventually("the slow request is holding", async || count() > before).await;
+        request
     }
 
     pub(crate) fn signal(&self, name: &str) {
