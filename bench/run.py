@@ -11,6 +11,7 @@ from statistics import median
 from chart import draw
 from contenders import LAST, PEERS, SESSIONS, app, cases, own_store, php, start_sessions
 from counts import counts
+from pages import APPS, pages
 from proxy import proxy
 from rig import APP_CPU, RELEASE, ROOT, Result, Server, load, serve, store
 from scale import LARGE, scale
@@ -115,7 +116,8 @@ def guard(kind: str, seconds: int, rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("what", choices=["peers", "counts", "scale", "sizes", "behaviour", "guard", "soak", "proxy"])
+    kinds = ["peers", "counts", "scale", "sizes", "behaviour", "guard", "pages", "soak", "proxy"]
+    parser.add_argument("what", choices=kinds)
     parser.add_argument("rows", nargs="*", help=f"some of {', '.join(PEERS)}")
     parser.add_argument("--seconds", type=int, default=3, help="of each run")
     parser.add_argument("--rounds", type=int, default=5, help="of which the median is taken")
@@ -127,12 +129,16 @@ def main() -> None:
     args = parser.parse_args()
     known = [row for row in PEERS if args.what in ("peers", "counts", "sizes") or not row.startswith("php-")]
     known = [row for row in known if args.what == "peers" or not row.startswith("actix-")]
-    known = {"scale": list(LARGE), "soak": SOAKED, "proxy": ["rates", "memory"]}.get(args.what, known)
+    known = {"scale": list(LARGE), "soak": SOAKED, "proxy": ["rates", "memory"], "pages": list(APPS)}.get(args.what, known)
     if set(args.rows) - set(known):
         sys.exit(f"the rows are {', '.join(known)}")
     others = [LAST] if args.beside_last_release else []
     if args.what == "proxy":
         proxy(args.rows, args.seconds, args.rounds)
+        return
+    if args.what == "pages":
+        for row in args.rows or known:
+            pages(row, args.rounds)
         return
     if args.what == "soak":
         soak(args.rows or known, args.minutes)
