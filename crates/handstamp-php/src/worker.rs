@@ -1,6 +1,5 @@
 //! What a worker keeps between requests: its runtime, its open stores, and a thread that looks after them.
 
-use handstamp::door::rarely;
 use handstamp_core::rules::app_id::state::Protocol;
 use std::{
     cell::RefCell,
@@ -160,7 +159,7 @@ impl Worker {
             Some(setup) => setup,
             None => {
                 let place = Place::new(&save_path, &setter)?;
-                rarely(|| self.setup_for((ini.clone(), place))).await?
+                self.setup_for((ini.clone(), place)).await?
             }
         };
         self.last.replace(setup.place.is_constant.then(|| Last {
@@ -195,7 +194,7 @@ impl Worker {
         }
         let (ini, place) = &key;
         let config = ini.checked()?;
-        let store = rarely(|| self.store(ini, &place.url, config.clone())).await?;
+        let store = self.store(ini, &place.url, config.clone()).await?;
         let setup = Rc::new(Setup::new(ini, place.clone(), &store, config)?);
         let mut setups = self.setups.borrow_mut();
         if setups.len() >= MAX_KEPT {

@@ -11,13 +11,3 @@ pub(crate) fn rarely<'a, F: Future + Send + 'a>(
 ) -> BoxFuture<'a, F::Output> {
     Box::pin(make())
 }
-
-/// The same for a future that stays on its thread.
-#[cfg(feature = "internal")]
-#[cold]
-#[inline(never)]
-pub fn rarely_local<'a, F: Future + 'a>(
-    make: impl FnOnce() -> F,
-) -> futures_util::future::LocalBoxFuture<'a, F::Output> {
-    Box::pin(make())
-}

@@ -85,13 +85,18 @@ pub(crate) fn is_cacheable(headers: &HeaderMap, has_not_expired: impl Fn() -> bo
 #[allow(clippy::declare_interior_mutable_const)]
 pub const BY_COOKIE: HeaderValue = HeaderValue::from_static("Cookie");
 
+/// Whether this value of `Vary` covers the request header `carrier`.
+pub fn varies_by(value: &[u8], carrier: &[u8]) -> bool {
+    let mut names = value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+    names.any(|name| name == b"*" || name.eq_ignore_ascii_case(carrier))
+}
+
 /// Marks a reply that used the session. `carrier` names the request header that chose the session.
 pub fn apply(headers: &mut HeaderMap, mode: Cache, carrier: HeaderValue) {
     if mode == Cache::Off {
         return;
     }
-    let covers = |member: &[u8]| member == b"*" || member.eq_ignore_ascii_case(carrier.as_bytes());
-    if !members(headers.get_all(VARY)).any(covers) {
+    if !(headers.get_all(VARY).iter()).any(|line| varies_by(line.as_bytes(), carrier.as_bytes())) {
         headers.append(VARY, carrier);
     }
     let http::header::Entry::Vacant(entry) = headers.entry(CACHE_CONTROL) else {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use handstamp::{
     CsrfStatus, TokenKind,
-    door::{Admitted, Arrival, HostedArrival, rarely},
+    door::{Admitted, Arrival, HostedArrival},
 };
 
 use super::{
@@ -66,7 +66,7 @@ impl Request {
             self.stores_apart.contains(&setup.place.label) || incoming.cookie(name).is_some()
         };
         if setup.cookie_apart.as_ref().is_some_and(is_apart) {
-            return rarely(|| worker.setup_apart(&setup.place, incoming.https)).await;
+            return worker.setup_apart(&setup.place, incoming.https).await;
         }
         Ok(setup)
     }
@@ -117,7 +117,7 @@ impl Request {
             true => arrival.admit_unchecked(),
             false => match arrival.admit_at_once() {
                 Ok(admitted) => admitted,
-                Err(arrival) => rarely(|| self.check(arrival, &setup, keeps_own)).await?,
+                Err(arrival) => self.check(arrival, &setup, keeps_own).await?,
             },
         };
         // PHP has freed `$_POST` by the time of a reply.

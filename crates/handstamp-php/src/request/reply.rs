@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use handstamp::{
     Cache, TokenKind,
-    door::{Exit, HostedExit, PageSource, Rewrite, Saved, Wait, rarely},
+    door::{Exit, HostedExit, PageSource, Rewrite, Saved, Wait},
 };
 use handstamp_core::{
     header::cache,
@@ -126,7 +126,7 @@ impl Request {
         self.upload = None;
         for index in 0..self.sessions.len() {
             if self.is_refused() {
-                rarely(|| self.sessions[index].session.give_up()).await;
+                self.sessions[index].session.give_up().await;
             } else if let Err(error) = self.sessions[index].session.close().await {
                 self.fail(error.into(), Stage::Replying);
             }
@@ -135,7 +135,7 @@ impl Request {
         // A lock that a failure left behind is freed by a task, which needs the runtime driven.
         if self.is_refused() {
             self.sessions.clear();
-            rarely(|| tokio::time::sleep(Duration::from_millis(1))).await;
+            tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
 
@@ -153,7 +153,7 @@ impl Request {
             self.effects.send(pack(codec, held, why >= Release::End));
             // C sends the token only once this call has returned.
             if page.owes_session() {
-                rarely(|| page.keep_promise()).await;
+                page.keep_promise().await;
             }
             if why >= Release::End {
                 self.output = Output::Passing;
@@ -194,7 +194,7 @@ impl Request {
         };
         let saved = match saved {
             Ok(saved) => saved,
-            Err(exit) => rarely(|| exit.refuse(false)).await,
+            Err(exit) => exit.refuse(false).await,
         };
         if let Output::Replaced(refusal) = &mut self.output {
             let (head, text) = std::mem::take(&mut **refusal).into_parts();
@@ -269,7 +269,7 @@ impl Request {
         }
         match exit.leave_at_once(status, headers) {
             Ok(saved) => Ok((saved, printed.bytes.into(), Output::Passing)),
-            Err(exit) => rarely(|| rewrite(exit, status, headers, printed)).await,
+            Err(exit) => rewrite(exit, status, headers, printed).await,
         }
     }
 }

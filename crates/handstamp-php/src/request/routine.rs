@@ -4,7 +4,7 @@
 use handstamp::door::app_id::routine::{Fetched, Routine, Unclosed};
 use handstamp_core::{
     cookie,
-    header::cache::Cache,
+    header::cache::{self, Cache},
     html::{self, Eligibility},
     rules::{
         app_id::{payload, state::Protocol, user::Found},
@@ -35,6 +35,7 @@ struct Reply {
     sets_php_cookie: bool,
     is_page: bool,
     has_cache_control: bool,
+    varies_by_cookie: bool,
     /// Whether it has a header that only the long way reads rightly.
     is_unusual: bool,
 }
@@ -56,8 +57,11 @@ impl Reply {
             } else if let Some(value) = value(b"cache-control:") {
                 reply.has_cache_control = true;
                 reply.is_unusual |= !is_text(value);
+            } else if let Some(value) = value(b"vary:") {
+                reply.varies_by_cookie |= cache::varies_by(value, b"Cookie");
+                reply.is_unusual |= !is_text(value);
             } else {
-                reply.is_unusual |= value(b"vary:").or(value(b"status:")).is_some();
+                reply.is_unusual |= value(b"status:").is_some();
             }
         });
         reply
@@ -102,7 +106,8 @@ impl Request {
             }
         }
         self.take_long_way()?;
-        handstamp::door::rarely(|| self.read(id, key, opening, fetched)).await
+        // Boxed, so that the short way need not set up the long way's large state.
+        Box::pin(self.read(id, key, opening, fetched)).await
     }
 
     /// Whether the user in the open session's data changes nothing.
@@ -136,7 +141,7 @@ impl Request {
             None => Unclosed::NotRoutine,
         };
         self.take_long_way()?;
-        handstamp::door::rarely(|| async {
+        Box::pin(async {
             match (unclosed, self.session()) {
                 (Unclosed::Failed(failed), Some(session)) => {
                     Err(session.explain(failed).await.into())
@@ -187,7 +192,7 @@ impl Request {
         {
             return false;
         }
-        if reply.has_cache_control {
+        if reply.has_cache_control && !reply.varies_by_cookie {
             self.effects.text(Effect::AddHeader, "Vary: Cookie");
         }
         self.effects.add(Effect::SendHeaders);

@@ -1,7 +1,7 @@
 //! The answers to the start of a session, by our handler or under the guard.
 
 use bytes::Bytes;
-use handstamp::door::{Hosted, app_id::routine::Fetched, rarely};
+use handstamp::door::{Hosted, app_id::routine::Fetched};
 use handstamp_core::rules::app_id::{
     shape,
     start::{Asked, Clues, Origin},
@@ -103,7 +103,7 @@ impl Request {
     ) -> Done {
         let status = facts::status();
         if status.is_uploading {
-            return rarely(|| self.read_for_upload()).await;
+            return self.read_for_upload().await;
         }
         if !status.is_web {
             // A script may run for days, so each of its starts is a visit of its own.
@@ -116,8 +116,8 @@ impl Request {
         }
         self.start(Protocol::Handler, (id, key), opening).await?;
         if self.set_store_apart().await {
-            rarely(|| self.admit(Protocol::Handler)).await?;
-            rarely(|| self.start(Protocol::Handler, (id, key), opening)).await?;
+            self.admit(Protocol::Handler).await?;
+            self.start(Protocol::Handler, (id, key), opening).await?;
         }
         self.made.retain(|(made, _)| made != id);
         let Some(NamedSession { session, .. }) = self.sessions.get(self.current) else {
@@ -129,7 +129,7 @@ impl Request {
         }
         // A command-line script may read any session, also by having its subclass name that to us.
         let other = match !status.is_web && key != id {
-            true => rarely(|| session.data_of(key)).await?,
+            true => session.data_of(key).await?,
             false => None,
         };
         (self.effects).text(
@@ -152,7 +152,7 @@ impl Request {
         let Some(named) = self.named().filter(is_due) else {
             return false;
         };
-        rarely(|| named.session.give_up()).await;
+        named.session.give_up().await;
         let label = named.setup().place.label.clone();
         self.stores_apart.push(label);
         self.sessions.remove(self.current);
@@ -185,7 +185,7 @@ impl Request {
         };
         let mut pair = String::new();
         if named.session.exchange().has_id_in_urls() {
-            rarely(|| named.session.checkpoint()).await?;
+            named.session.checkpoint().await?;
             let id = named.session.exchange().current_id();
             pair.extend(id.map(|id| format!("{}={id}", named.setup().name)));
         }

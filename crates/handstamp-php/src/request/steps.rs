@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use handstamp::door::rarely;
 use handstamp_core::{plan::Tombstone, rules::app_id::user::Found};
 
 use super::user_key;
@@ -34,7 +33,7 @@ impl Request {
             .get(self.current)
             .filter(|named| !named.setup().user_key.borrow().has_had_user)
         {
-            rarely(|| user_key::learn(named, data, user.as_ref())).await;
+            user_key::learn(named, data, user.as_ref()).await;
         }
         Ok(())
     }
@@ -50,7 +49,7 @@ impl Request {
     pub(super) async fn close(&mut self) -> Done {
         if facts::status().is_uploading {
             if let Some(upload) = self.upload.take() {
-                rarely(|| upload.close()).await?;
+                upload.close().await?;
             }
         } else if let Some(session) = self.session() {
             session.close().await?;

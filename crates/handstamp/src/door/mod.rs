@@ -69,7 +69,6 @@ pub use stream::{Admission, Changed, Replay, Sent};
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub use {
-    crate::rare::rarely_local as rarely,
     exit::Saved,
     form::{Form, FormReader},
     hosted::{Hosted, HostedArrival, HostedExit, HostedMut},

@@ -287,7 +287,7 @@ impl Manager {
                 lock
             }
         };
-        rarely(|| self.ask_until(lock, handle, purpose, deadline)).await
+        self.ask_until(lock, handle, purpose, deadline).await
     }
 
     async fn ask_until(

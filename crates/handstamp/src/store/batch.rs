@@ -94,7 +94,10 @@ impl<B: Backend> Batched<B> {
         &self,
         call: impl FnOnce(Arc<B>) -> F + Send,
     ) -> Result<T, StoreError> {
-        rarely(|| self.options.background.call(call(self.backend.clone()))).await
+        self.options
+            .background
+            .call(call(self.backend.clone()))
+            .await
     }
 
     async fn read(&self, key: Handle, extent: Extent) -> Result<Option<Stored>, StoreError> {

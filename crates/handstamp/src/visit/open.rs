@@ -128,12 +128,12 @@ impl Visit {
         {
             return Ok(self.keep(Presence::of(open.held.clone(), entry)));
         }
-        let found = rarely(|| {
+        let found = {
             let mut run = self.run();
             run.facts.caller.is_passive = activity == Activity::Ignored;
             run.facts.learn(open.held.handle, entry);
             self.resolve(run, Intent::Touch(open.held.clone()))
-        });
+        };
         let found = found.await?;
         if found.handle().is_none() {
             self.state().lost = Some(open.held.handle);
@@ -145,7 +145,9 @@ impl Visit {
     pub(crate) async fn log_out(&self, tombstone: Tombstone) -> Result<Presence, Error> {
         let _turn = self.0.turn.lock().await;
         let own = self.presence().and_then(|presence| presence.handle());
-        let presence = rarely(|| self.resolve(self.run(), Intent::LogOut(own, tombstone))).await?;
+        let presence = self
+            .resolve(self.run(), Intent::LogOut(own, tombstone))
+            .await?;
         drop(self.take_draft());
         self.state().next = None;
         Ok(presence)
@@ -173,6 +175,7 @@ impl Visit {
     pub(crate) async fn end_others(&self, user: &str) -> Result<u64, Error> {
         let _turn = self.0.turn.lock().await;
         let own = self.state().open().map(|open| open.held.clone());
-        rarely(|| self.carry_out(self.run(), Intent::EndOthers(user.into(), own))).await
+        self.carry_out(self.run(), Intent::EndOthers(user.into(), own))
+            .await
     }
 }

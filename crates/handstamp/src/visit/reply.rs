@@ -86,7 +86,7 @@ impl Visit {
             })
         };
         let renew = reply.renew;
-        match rarely(|| self.carry_out(self.run(), Intent::Reply(reply))).await {
+        match self.carry_out(self.run(), Intent::Reply(reply)).await {
             // What the browser has still works, and the next request tries again.
             Err(Error::Store(_)) if renew == Renew::IfDue => Ok(()),
             result => result.map(drop),

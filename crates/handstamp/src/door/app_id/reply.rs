@@ -12,7 +12,7 @@ use handstamp_core::{
 };
 
 use super::{AppSession, Host, save::sends_cookie};
-use crate::{Error, door::Hosted, rare::rarely_local as rarely};
+use crate::{Error, door::Hosted};
 
 /// How long a script that has closed its session waits for the lock, only to note its cookie's life.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -26,7 +26,7 @@ impl<H: Host> AppSession<H> {
     /// Stores a session that is new or replaced, so that its ID can leave. It stays open if it was.
     pub async fn checkpoint(&mut self) -> Result<(), Error> {
         if self.state.is_for_visitor(|id| self.is_sent(id)) {
-            rarely(|| self.give_to_visitor()).await?;
+            self.give_to_visitor().await?;
         }
         if self.state.is_guarded() {
             let is_blind = self.state.stored_id.is_empty() && self.is_blind();
@@ -56,7 +56,7 @@ impl<H: Host> AppSession<H> {
             || state.pending.is_some()
             || state.opened.role != Role::Own
         {
-            rarely(|| self.checkpoint()).await?;
+            self.checkpoint().await?;
         }
         if !self.exchange.has_live_session() {
             return Ok(());
@@ -78,7 +78,7 @@ impl<H: Host> AppSession<H> {
     /// Gives our cookie the life and the reach of the app's, in this reply and at later renewals.
     async fn follow_life(&mut self) -> Result<(), Error> {
         if self.state.payload.id.is_empty() {
-            let stored = rarely(|| self.view()).await?.payload()?;
+            let stored = self.view().await?.payload()?;
             let Payload {
                 cookie_life,
                 widening,
@@ -90,7 +90,7 @@ impl<H: Host> AppSession<H> {
         let stated = self.host.stated_life(&self.state.payload.id);
         if self.follow_cookie(stated) && self.locked.is_none() {
             // This reply is right in any case, and the next one that sets the app's cookie tries again.
-            let _ = rarely(|| tokio::time::timeout(PATIENCE, self.store_life())).await;
+            let _ = tokio::time::timeout(PATIENCE, self.store_life()).await;
         }
         let mut state = self.visit().state();
         state

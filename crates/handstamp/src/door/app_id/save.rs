@@ -15,7 +15,6 @@ use super::{AppSession, Host, start::visitor};
 use crate::{
     Authentication, Error, Session, SessionMut,
     door::{Hosted, HostedMut},
-    rare::rarely_local as rarely,
 };
 
 pub(super) fn apply(pending: Pending, session: &mut SessionMut) -> Result<(), Error> {
@@ -135,7 +134,7 @@ impl<H: Host> AppSession<H> {
             Some(handle)
                 if before != Some(handle) || self.state.stored_id != self.state.payload.id =>
             {
-                rarely(|| self.take_id(handle)).await?;
+                self.take_id(handle).await?;
             }
             _ => {}
         }
@@ -147,7 +146,7 @@ impl<H: Host> AppSession<H> {
         self.state.is_open = false;
         let Some(session) = self.locked.take() else {
             return match self.state.pending {
-                Some(_) => rarely(|| self.store()).await,
+                Some(_) => self.store().await,
                 None => Ok(()),
             };
         };
@@ -161,7 +160,7 @@ impl<H: Host> AppSession<H> {
                 && self.follow_stated_cookie()
                 && self.state.must_store(&closing))
         {
-            return rarely(|| self.save(session)).await;
+            return self.save(session).await;
         }
         session.discard().await;
         Ok(())

@@ -14,7 +14,7 @@ use handstamp_core::{
 };
 
 use super::{AppSession, Host, save};
-use crate::{Error, rare::rarely_local as rarely, visit::Presence};
+use crate::{Error, visit::Presence};
 
 /// Each round follows from another request's change, such as an adoption by another tab.
 const MAX_ROUNDS: usize = 8;
@@ -43,7 +43,7 @@ impl<H: Host> AppSession<H> {
             return Ok(());
         }
         if std::mem::replace(&mut self.is_restart, true) {
-            rarely(|| self.prepare_restart(protocol, asked.id)).await?;
+            self.prepare_restart(protocol, asked.id).await?;
         }
         self.state.switch_to(protocol);
         if self.state.locks_at_once(&asked) {
@@ -52,7 +52,7 @@ impl<H: Host> AppSession<H> {
         let (has_session, is_leftover) = self.follow().await?;
         let lacks_lock = self.locked.is_none() && self.state.needs_lock(&asked, has_session);
         if lacks_lock || !self.state.is_usual(&asked, is_leftover) {
-            return rarely(|| self.choose(asked, clues())).await;
+            return self.choose(asked, clues()).await;
         }
         self.state
             .open(&asked, Choice::usual(), asked.id.into(), has_session);
@@ -177,7 +177,7 @@ impl<H: Host> AppSession<H> {
     pub async fn read(&mut self, id: &str, data: Bytes) -> Result<(), Error> {
         let mut instead = None;
         if self.state.has_lost_own_id(id) {
-            rarely(|| self.refresh()).await?;
+            self.refresh().await?;
             let choice =
                 start::without_data(&self.state, visitor(&self.presence()), self.visit().at());
             if choice.course == Course::Afresh {
@@ -197,21 +197,21 @@ impl<H: Host> AppSession<H> {
     /// Decides whether the app may see the data that has been read. `found` is its user, if we know where that is kept.
     pub async fn accept(&mut self, found: Option<&Found<'_>>) -> Result<Verdict, Error> {
         if matches!(self.state.opened.role, Role::Brought | Role::Chosen) {
-            return rarely(|| self.accept_unowned(found)).await;
+            return self.accept_unowned(found).await;
         }
         if !self.state.has_stored_open() {
             return Ok(Verdict::Show);
         }
         let is_unexpected = self.state.is_unexpected(found, || self.host.source());
         if is_unexpected {
-            rarely(|| self.refresh()).await?;
+            self.refresh().await?;
         }
         match self.presence().open() {
             None => Err(Error::Ended),
             Some(open) if open.record.replaced.is_some() => {
                 Ok(self.state.verdict_for_leftover(is_unexpected))
             }
-            Some(_) if is_unexpected => rarely(|| self.follow()).await.map(|_| Verdict::Show),
+            Some(_) if is_unexpected => self.follow().await.map(|_| Verdict::Show),
             Some(_) => Ok(Verdict::Show),
         }
     }

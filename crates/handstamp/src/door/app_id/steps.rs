@@ -17,7 +17,7 @@ use handstamp_core::{
 };
 
 use super::{AppSession, Host};
-use crate::{Absence, Error, rare::rarely_local as rarely};
+use crate::{Absence, Error};
 
 impl<H: Host> AppSession<H> {
     /// Notes the user in the open session's data. The reply's headers must not have left.
@@ -50,7 +50,7 @@ impl<H: Host> AppSession<H> {
             };
             match late {
                 Late::Follow => self.note_user(found)?,
-                Late::LogOut => return rarely(|| self.end(Tombstone::Leave)).await.map(|()| true),
+                Late::LogOut => return self.end(Tombstone::Leave).await.map(|()| true),
                 Late::Ignore => {}
             }
         }
@@ -58,11 +58,11 @@ impl<H: Host> AppSession<H> {
         let is_kept = match write.permit {
             Permit::Given => true,
             Permit::Denied => false,
-            Permit::AfterChange => rarely(|| self.store()).await.map(|()| true)?,
+            Permit::AfterChange => self.store().await.map(|()| true)?,
             Permit::WhileLive => {
                 // Writing back even unchanged data would undo another request's logout that kept the app ID.
                 if write.is_changed || found.is_some() {
-                    rarely(|| self.visit().read_again(self.activity())).await?;
+                    self.visit().read_again(self.activity()).await?;
                 }
                 self.exchange.has_live_session()
             }
@@ -71,7 +71,7 @@ impl<H: Host> AppSession<H> {
             return Err(Error::Ended);
         }
         if write.needs_mark && is_kept {
-            rarely(|| self.mark(&self.state.opened.id, None)).await?;
+            self.mark(&self.state.opened.id, None).await?;
         }
         Ok(is_kept)
     }
