@@ -4,6 +4,7 @@ use handstamp_core::rules::app_id::state::Protocol;
 use std::{
     cell::RefCell,
     collections::HashMap,
+    pin::Pin,
     rc::Rc,
     sync::{
         Arc, Mutex, PoisonError,
@@ -194,7 +195,10 @@ impl Worker {
         }
         let (ini, place) = &key;
         let config = ini.checked()?;
-        let store = self.store(ini, &place.url, config.clone()).await?;
+        // Opening a store has a large and deeply nested state, which must not be part of every start's.
+        let opening: Pin<Box<dyn Future<Output = _>>> =
+            Box::pin(self.store(ini, &place.url, config.clone()));
+        let store = opening.await?;
         let setup = Rc::new(Setup::new(ini, place.clone(), &store, config)?);
         let mut setups = self.setups.borrow_mut();
         if setups.len() >= MAX_KEPT {

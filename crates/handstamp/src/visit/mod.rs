@@ -340,7 +340,8 @@ impl Visit {
     /// Carries out an intent, and takes over what it did to the session and the cookies, even if it
     /// then failed. Returns how many live sessions it ended.
     pub(crate) async fn carry_out(&self, run: Run, intent: Intent) -> Result<u64, Error> {
-        let (outcome, result) = run.carry_out(intent).await;
+        // Boxed, or its large state would be part of every caller's.
+        let (outcome, result) = Box::pin(run.carry_out(intent)).await;
         for cause in outcome.logged {
             self.count(cause, false);
         }
