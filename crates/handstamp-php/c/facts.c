@@ -29,6 +29,11 @@ bool hs_is_web(void)
     return is_web;
 }
 
+uint64_t hs_forks(void)
+{
+    return forks;
+}
+
 HsStatus hs_status(void)
 {
     return (HsStatus){
@@ -43,7 +48,6 @@ HsStatus hs_status(void)
         .cookie_lifetime = PS(cookie_lifetime),
         .gc_maxlifetime = PS(gc_maxlifetime),
         .ini_changes = hs_noted.ini_changes,
-        .forks = forks,
     };
 }
 

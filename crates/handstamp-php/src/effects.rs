@@ -65,6 +65,10 @@ impl Effects {
         }
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = (Effect, i64, &[u8])> {
         (self.0.iter()).map(|(effect, number, bytes)| (*effect, *number, &bytes[..]))
     }

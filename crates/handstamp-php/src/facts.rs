@@ -73,8 +73,6 @@ pub(crate) struct Status {
     pub(crate) gc_maxlifetime: i64,
     /// How often the settings have changed.
     pub(crate) ini_changes: u64,
-    /// How many forks lie between the start and this process.
-    pub(crate) forks: u64,
 }
 
 /// How this request's sessions are protected.
@@ -88,6 +86,7 @@ pub(crate) struct Protection {
 // SAFETY: the C compiler checks the definitions against these, and none can bail out.
 unsafe extern "C" {
     fn hs_status() -> Status;
+    fn hs_forks() -> u64;
     fn hs_ini(name: Slice) -> Slice;
     fn hs_operators_save_path() -> Slice;
     fn hs_protection() -> Protection;
@@ -111,6 +110,12 @@ unsafe extern "C" {
 pub(crate) fn status() -> Status {
     // SAFETY: it only reads PHP's globals.
     unsafe { hs_status() }
+}
+
+/// How many forks lie between the start and this process.
+pub(crate) fn forks() -> u64 {
+    // SAFETY: it only reads a counter.
+    unsafe { hs_forks() }
 }
 
 pub(crate) fn is_web() -> bool {

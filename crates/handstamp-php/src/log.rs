@@ -2,11 +2,17 @@
 
 use std::{
     io,
-    sync::{Mutex, PoisonError},
+    sync::{
+        Mutex, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 /// Lines for PHP's log, which only the script's thread may write to.
 static LOG: Mutex<Vec<u8>> = Mutex::new(Vec::new());
+
+/// Each `echo` looks for lines, and seldom finds any.
+static HAS_LINES: AtomicBool = AtomicBool::new(false);
 
 struct Log;
 
@@ -15,6 +21,7 @@ impl io::Write for Log {
         let mut log = LOG.lock().unwrap_or_else(PoisonError::into_inner);
         if log.len() < 16 << 10 {
             log.extend_from_slice(line);
+            HAS_LINES.store(true, Relaxed);
         }
         Ok(line.len())
     }
@@ -24,10 +31,10 @@ impl io::Write for Log {
     }
 }
 
-pub(crate) fn take() -> Vec<u8> {
-    LOG.try_lock()
-        .map(|mut log| std::mem::take(&mut *log))
-        .unwrap_or_default()
+pub(crate) fn take() -> Option<Vec<u8>> {
+    let mut log = HAS_LINES.load(Relaxed).then(|| LOG.try_lock().ok())??;
+    HAS_LINES.store(false, Relaxed);
+    Some(std::mem::take(&mut *log))
 }
 
 pub(crate) fn start() {

@@ -16,6 +16,7 @@ const OURS: &[&str] = &[
     "session_commit();",
     "session_commit(); echo 'text #';",
     "session_commit(); note(start());",
+    "session_commit(); echo 'text #'; flush();",
     "header('Content-Type: text/plain');",
     "$_SESSION['user'] = 'user#';",
     "unset($_SESSION['user']);",

@@ -87,7 +87,7 @@ extern "C" fn handstamp_stop() {
 extern "C" fn handstamp_begin_request() {
     /// Stands for this process, and is cheaper to ask for than its ID.
     static FORKS: AtomicU64 = AtomicU64::new(u64::MAX);
-    let forks = facts::status().forks;
+    let forks = facts::forks();
     if FORKS.swap(forks, Relaxed) != forks {
         catch_panic(handstamp::store::StoreUrl::fix_environment);
     }

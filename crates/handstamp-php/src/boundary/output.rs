@@ -78,10 +78,15 @@ unsafe extern "C" fn handstamp_print(bytes: Slice, user: User) -> Orders {
 unsafe fn release(user: User, why: Release) -> Orders {
     // SAFETY: by this function's contract.
     let user = unsafe { user.get() };
-    run(Stage::Replying, async |request| {
-        request.note_user(user)?;
-        request.release(why).await;
-        Ok(())
+    answer_either_way(Stage::Replying, |request| {
+        if request.release_short(user.as_ref()) {
+            return Ok(());
+        }
+        drive_long_way(request, Stage::Replying, async |request| {
+            request.note_user(user)?;
+            request.release(why).await;
+            Ok(())
+        })
     })
 }
 

@@ -50,6 +50,12 @@ pub(super) unsafe fn text<'a>(slice: Slice) -> Cow<'a, str> {
 }
 
 pub(super) fn lend(effects: Effects) -> Orders {
+    if effects.is_empty() {
+        return Orders {
+            ptr: std::ptr::null(),
+            len: 0,
+        };
+    }
     let order = |(effect, number, bytes)| Order {
         effect,
         number,
@@ -60,9 +66,7 @@ pub(super) fn lend(effects: Effects) -> Orders {
         ptr: list.as_ptr(),
         len: list.len(),
     };
-    if !list.is_empty() {
-        LENT.with(|loans| loans.borrow_mut().push((effects, list)));
-    }
+    LENT.with(|loans| loans.borrow_mut().push((effects, list)));
     orders
 }
 

@@ -168,6 +168,14 @@ impl Request {
         (reply.is_page && is_held()) || (facts::status().uses_cookies && self.send_short(&reply))
     }
 
+    /// The script flushes its output, or ends its reply.
+    pub(crate) fn release_short(&mut self, user: Option<&Found<'_>>) -> bool {
+        let reply = self.short.as_ref().map(|short| Reply::read(&short.setup));
+        reply.is_some_and(|reply| {
+            self.keeps_user(user) && facts::status().uses_cookies && self.send_short(&reply)
+        })
+    }
+
     /// The script has ended.
     pub(crate) fn end_short(&mut self) -> bool {
         let Some(short) = &self.short else {

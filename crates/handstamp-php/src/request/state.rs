@@ -83,7 +83,7 @@ pub(crate) struct Request {
     /// What PHP last passed to `open`.
     pub(super) save_path: Option<Rc<str>>,
     /// The same in any request, since it seldom changes.
-    last_save_path: Rc<str>,
+    last_save_path: Option<Rc<str>>,
     /// One for each session name and store.
     pub(super) sessions: Vec<NamedSession>,
     pub(super) current: usize,
@@ -116,10 +116,10 @@ impl Request {
     }
 
     pub(crate) fn note_save_path(&mut self, path: &str) {
-        if *self.last_save_path != *path {
-            self.last_save_path = path.into();
+        if self.last_save_path.as_deref() != Some(path) {
+            self.last_save_path = Some(path.into());
         }
-        self.save_path = Some(self.last_save_path.clone());
+        self.save_path = self.last_save_path.clone();
     }
 
     /// Whether the request has had anything to do with sessions.
@@ -133,8 +133,8 @@ impl Request {
 
     /// In a new process, the parent's connections, locks and reply stay the parent's.
     pub(crate) fn notice_fork(&mut self) {
-        let status = facts::status();
-        if std::mem::replace(&mut self.forks, status.forks) == status.forks {
+        let forks = facts::forks();
+        if std::mem::replace(&mut self.forks, forks) == forks {
             return;
         }
         let has_begun = self.has_begun();
@@ -145,7 +145,7 @@ impl Request {
             self.upload.take(),
             self.refused.take(),
         ));
-        if status.is_web && has_begun {
+        if facts::is_web() && has_begun {
             self.incoming.get_or_insert_with(Incoming::read);
             self.standing = Standing::Forked;
             std::mem::forget(std::mem::replace(&mut self.output, Output::Muted));
@@ -250,8 +250,7 @@ impl Request {
 
     /// What C is to do now, with the lines for PHP's log.
     pub(crate) fn take_effects(&mut self) -> Effects {
-        let logged = log::take();
-        if !logged.is_empty() {
+        if let Some(logged) = log::take() {
             (facts::lossy(&logged).lines()).for_each(|line| self.effects.log(line.trim()));
         }
         std::mem::take(&mut self.effects)
@@ -262,7 +261,7 @@ impl Request {
         *self = Self {
             worker: self.worker.take(),
             forks: self.forks,
-            last_save_path: self.last_save_path.clone(),
+            last_save_path: self.last_save_path.take(),
             effects: std::mem::take(&mut self.effects),
             ..Self::default()
         };

@@ -79,10 +79,10 @@ pub(super) fn lock_at_once(
         return Ok(Some(Outcome::Refused));
     }
     // This is read under the file lock, so whoever ends the cover has either seen that or is seen here.
-    let sql = "SELECT revision, head, data,
-                   (SELECT until >= ?4 FROM leases WHERE key = x'01') IS TRUE
-                   AND (SELECT until > ?3 FROM leases WHERE key = x'02') IS NOT TRUE
-                   AND (SELECT until > ?3 FROM leases WHERE key = ?2) IS NOT TRUE
+    let sql = "SELECT revision, head, data, \
+               (SELECT until >= ?4 FROM leases WHERE key = x'01') IS TRUE \
+               AND (SELECT until > ?3 FROM leases WHERE key = x'02') IS NOT TRUE \
+               AND (SELECT until > ?3 FROM leases WHERE key = ?2) IS NOT TRUE \
                FROM records WHERE id = ?1 AND key = ?2";
     let parameters = (
         row_id(key),
