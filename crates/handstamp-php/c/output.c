@@ -5,7 +5,7 @@
 
 static void (*sapi_flush_out)(void *);
 static int (*sapi_change_header)(sapi_header_struct *, sapi_header_op_enum, sapi_headers_struct *);
-static zif_handler fastcgi_finish, litespeed_finish, apache_virtual;
+static zif_handler fastcgi_finish, litespeed_finish, apache_virtual, apache_setenv;
 
 /* Whether PHP believes that its headers are sent, and whether it is in flush(). */
 static bool headers_due, flushing;
@@ -106,8 +106,16 @@ static ZEND_NAMED_FUNCTION(finish_litespeed)
     litespeed_finish(INTERNAL_FUNCTION_PARAM_PASSTHRU);
 }
 
+/* These two change the request's variables, which the long way must have read by then. */
+static ZEND_NAMED_FUNCTION(set_variable)
+{
+    hs_obey(handstamp_take_long_way(), NULL);
+    apache_setenv(INTERNAL_FUNCTION_PARAM_PASSTHRU);
+}
+
 static ZEND_NAMED_FUNCTION(include_virtual)
 {
+    hs_obey(handstamp_take_long_way(), NULL);
     send_all(handstamp_drain);
     apache_virtual(INTERNAL_FUNCTION_PARAM_PASSTHRU);
 }
@@ -138,6 +146,7 @@ void hs_output_start(void)
         hs_wrap("fastcgi_finish_request", finish_fastcgi, &fastcgi_finish);
         hs_wrap("litespeed_finish_request", finish_litespeed, &litespeed_finish);
         hs_wrap("virtual", include_virtual, &apache_virtual);
+        hs_wrap("apache_setenv", set_variable, &apache_setenv);
     }
 }
 

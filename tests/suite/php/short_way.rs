@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::{
     differential::{HANDLERS, HELPERS, STATEMENTS},
-    harness::serve_under,
+    harness::{COUNT, serve_under},
 };
 use crate::support::{Browser, Reply, Sapi};
 
@@ -144,5 +144,24 @@ async fn random_requests_get_the_same_on_both_ways(sapi: Sapi) {
             short[0] > count / 10 && short[1] == 0,
             "{short:?} of {count}"
         );
+    }
+}
+
+#[tokio::test]
+async fn a_script_that_changes_apaches_variables_keeps_its_request() {
+    let (_server, mut user) = serve_under(Sapi::Apache, &[], &[("WORKERS", "1")]);
+    for count in 1..=8 {
+        let script = format!("{COUNT} apache_setenv('REQUEST_METHOD', 'POST'); handstamp_user();");
+        user.jar = {
+            let mut old = user.old();
+            assert_eq!(old.php(&script).await, count.to_string());
+            old.jar
+        };
+    }
+    // The subrequest runs the same script, as a GET.
+    let script = "if (defined('INSIDE')) { handstamp_user(); return; } define('INSIDE', 1);
+        session_start(); session_commit(); virtual('/index.php'); echo session_csrf_status();";
+    for _ in 0..8 {
+        assert_eq!(user.firefox().php_at("POST /", script).await.text, "1");
     }
 }

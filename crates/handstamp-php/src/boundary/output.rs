@@ -3,7 +3,7 @@
 use std::ffi::c_char;
 
 use super::{
-    run::{Orders, answer_either_way, catch_panic, drive_long_way, run},
+    run::{Orders, answer, answer_either_way, catch_panic, drive_long_way, run},
     user::User,
 };
 use crate::{
@@ -101,6 +101,11 @@ unsafe extern "C" fn handstamp_flush(user: User) -> Orders {
 unsafe extern "C" fn handstamp_drain(user: User) -> Orders {
     // SAFETY: by this module's contract.
     unsafe { release(user, Release::Drain) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn handstamp_take_long_way() -> Orders {
+    answer(Stage::Handling, |_| Ok(()))
 }
 
 /// The reply ends, and the script goes on.

@@ -215,6 +215,9 @@ impl Request {
         let Some(Short { routine, setup, .. }) = self.short.take() else {
             return Ok(());
         };
+        // If this fails, the lock is freed by a task.
+        let worker = self.worker()?;
+        let _inside = worker.runtime.enter();
         self.arrived = Some(routine.arrived());
         let changed =
             |_| Failure::Setting("the request has changed since its session was started".into());
