@@ -178,7 +178,7 @@ impl Worker {
         self.last.borrow().is_some()
     }
 
-    /// The same, with a cookie that is named after its store.
+    /// The setup with a cookie that is named after its store.
     pub(crate) async fn setup_apart(
         &self,
         place: &Place,

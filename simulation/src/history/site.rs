@@ -8,10 +8,7 @@ use std::{
     time::Duration,
 };
 
-use handstamp::{
-    Config, DeviceBinding, Error, Event, Handle, Manager, Session, SessionMut, Visit,
-    door::HostedMut,
-};
+use handstamp::{Config, DeviceBinding, Error, Event, Handle, Manager, Session, SessionMut, Visit};
 use handstamp_core::{credential::Id, plan::Replace};
 use http::{HeaderMap, header::SET_COOKIE};
 

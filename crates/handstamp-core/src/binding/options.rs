@@ -15,7 +15,7 @@ pub const REGISTER: &str = "handstamp-register";
 /// The parameter that makes a POST a refresh. Its value is the device's handle.
 pub const REFRESH: &str = "handstamp-refresh";
 
-/// The settings of device binding, which bindings a login to a key that stays on the browser's device.
+/// The settings of device binding, which binds a login to a key that stays on the browser's device.
 ///
 /// The browser regularly signs a challenge with that key to get a *proof*: a short-lived cookie without which the
 /// login's other cookies are not accepted. Pass these settings to `Config::bind_to_device`.

@@ -10,5 +10,5 @@ mod reply;
 mod rewriter;
 
 pub use plan::{Addition, Plan, Values};
-pub use reply::{Eligibility, eligibility, mend_headers};
+pub use reply::{Eligibility, eligibility, is_page, mend_headers};
 pub use rewriter::{Marked, Rewriter};

@@ -167,7 +167,7 @@ impl Plan {
         additions
     }
 
-    /// `location` with these additions added to its query.
+    /// `location` with these additions in its query.
     pub fn redirect(&self, location: &str, additions: &[Addition], values: &Values) -> String {
         let (url, fragment) = location.split_at(location.find('#').unwrap_or(location.len()));
         let query = self.query(additions, values, "&");

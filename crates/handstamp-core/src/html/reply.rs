@@ -16,6 +16,11 @@ pub enum Eligibility {
     No,
 }
 
+/// Whether this `Content-Type` may be that of a page.
+pub fn is_page(content_type: &[u8]) -> bool {
+    (content_type.get(..9)).is_some_and(|start| start.eq_ignore_ascii_case(b"text/html"))
+}
+
 /// Judges a reply by its status and headers.
 pub fn eligibility(status: StatusCode, headers: &HeaderMap, mode: Cache) -> Eligibility {
     let starts = |name, prefix: &[u8]| {

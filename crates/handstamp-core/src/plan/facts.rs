@@ -181,7 +181,7 @@ pub struct Facts {
     pub now: Millis,
     /// The request.
     pub caller: Caller,
-    /// The records and gates whose locks have been asked for.
+    /// The records and users whose locks have been asked for.
     pub locked: Vec<Handle>,
     /// The records that this intent has added.
     pub created: Vec<Handle>,
@@ -345,5 +345,11 @@ impl Facts {
 
     pub(crate) fn random(&self) -> Result<&Randomness, Need> {
         self.randomness.as_deref().ok_or(Need::Randomness)
+    }
+
+    /// The step that adds or changes a pointer.
+    pub(crate) fn point(&self, mut pointer: super::Pointer) -> Result<Step, Need> {
+        pointer.revision = self.entry(pointer.handle)?.map(|entry| entry.revision);
+        Ok(pointer.into())
     }
 }

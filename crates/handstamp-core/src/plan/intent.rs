@@ -231,7 +231,7 @@ impl Change {
     }
 }
 
-/// Whether the session is replaced. Of two wishes in one request, the later variant wins.
+/// Whether the session is replaced. Of two changes in one request, the later variant wins.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Replace {
     /// It stays.

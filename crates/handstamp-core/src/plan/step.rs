@@ -227,6 +227,10 @@ impl Plan {
         }
     }
 
+    pub(crate) fn refused(refusal: Refusal) -> Self {
+        Self::refuse(Vec::new(), refusal)
+    }
+
     pub(crate) fn refuse(steps: Vec<Step>, refusal: Refusal) -> Self {
         Self {
             steps,

@@ -46,7 +46,7 @@ pub struct KeyRecord {
     /// The limits of the sessions that it starts. They are stored after the rest, in format 3.
     #[serde(skip)]
     pub limits: OwnLimits,
-    /// What bindings it to a device. That is stored last, in format 4.
+    /// What binds it to a device. That is stored last, in format 4.
     #[serde(skip)]
     pub binding: Option<Box<Binding>>,
 }

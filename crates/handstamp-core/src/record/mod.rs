@@ -130,7 +130,7 @@ impl Record {
         }
     }
 
-    /// What bindings a session or a key to a device.
+    /// What binds a session or a key to a device.
     pub fn binding(&self) -> Option<&Binding> {
         match self {
             Self::Session(session) => session.binding.as_deref(),

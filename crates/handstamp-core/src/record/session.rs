@@ -47,7 +47,7 @@ pub struct SessionRecord {
     /// Its own limits. They are stored after the rest, in format 3.
     #[serde(skip)]
     pub limits: OwnLimits,
-    /// What bindings it to a device. That is stored last, in format 4.
+    /// What binds it to a device. That is stored last, in format 4.
     #[serde(skip)]
     pub binding: Option<Box<Binding>>,
     /// The proxy's part. That is stored last, in format 5.

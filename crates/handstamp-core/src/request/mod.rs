@@ -121,7 +121,7 @@ pub struct Request {
     pub(crate) is_from_our_page: bool,
     /// The length of its body, if that is stated.
     pub body_length: Option<u64>,
-    subresource: bool,
+    pub(crate) is_subresource: bool,
     pub(crate) has_fetch_dest: bool,
     /// Whether the browser says that its refresh of a proof failed on the way, or on our side.
     pub(crate) had_refresh_outage: bool,
@@ -183,7 +183,7 @@ impl Request {
             fetch_site: None,
             is_from_our_page: false,
             body_length: None,
-            subresource: false,
+            is_subresource: false,
             has_fetch_dest: false,
             had_refresh_outage: false,
             websocket: false,
@@ -245,7 +245,7 @@ impl Request {
                 }
                 Known::FetchDest => {
                     request.has_fetch_dest = true;
-                    request.subresource = bytes != b"document";
+                    request.is_subresource = bytes != b"document";
                 }
                 // A spent quota lasts for minutes, and a 503 would keep the user from the login page.
                 Known::RefreshSkipped => {
@@ -317,9 +317,5 @@ impl Request {
                 .or(self.peer),
             agent: crate::record::agent::pack(agent),
         }
-    }
-
-    pub(crate) fn is_subresource(&self) -> bool {
-        self.subresource
     }
 }

@@ -36,7 +36,7 @@ pub fn has_cookie(settings: &Settings, request: &Request, name: &str) -> bool {
 pub fn may_be_withheld(settings: &Settings, request: &Request) -> bool {
     let sent_across_sites = match settings.cookie.same_site() {
         SameSite::None => true,
-        SameSite::Lax => request.method.is_safe() && !request.is_subresource(),
+        SameSite::Lax => request.method.is_safe() && !request.is_subresource,
         SameSite::Strict => false,
     };
     by_cookie(settings, request) && !sent_across_sites && settings.site.is_across_sites(request)

@@ -51,9 +51,7 @@ impl Reply {
             if let Some(value) = value(b"set-cookie:") {
                 reply.sets_php_cookie |= php_cookie::value_in(value, &setup.name).is_some();
             } else if let Some(value) = value(b"content-type:") {
-                reply.is_page |= value
-                    .get(..9)
-                    .is_some_and(|it| it.eq_ignore_ascii_case(b"text/html"));
+                reply.is_page |= html::is_page(value);
             } else if let Some(value) = value(b"cache-control:") {
                 reply.has_cache_control = true;
                 reply.is_unusual |= !is_text(value);

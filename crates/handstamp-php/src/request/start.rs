@@ -1,7 +1,7 @@
 //! The answers to the start of a session, by our handler or under the guard.
 
 use bytes::Bytes;
-use handstamp::door::{Hosted, app_id::routine::Fetched};
+use handstamp::door::app_id::routine::Fetched;
 use handstamp_core::rules::app_id::{
     shape,
     start::{Asked, Clues, Origin},

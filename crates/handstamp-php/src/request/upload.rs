@@ -4,10 +4,7 @@
 //! yet, since its token may come later in the body, or its script may need none.
 
 use bytes::Bytes;
-use handstamp::{
-    SessionMut,
-    door::{Admitted, Hosted, HostedMut},
-};
+use handstamp::{SessionMut, door::Admitted};
 use handstamp_core::rules::app_id::payload::Payload;
 
 use handstamp_core::rules::app_id::state::Protocol;

@@ -129,7 +129,7 @@ impl SessionMiddleware {
                 let is_page = reply
                     .headers()
                     .get(theirs::CONTENT_TYPE)
-                    .is_some_and(|it| it.as_bytes().starts_with(b"text/html"));
+                    .is_some_and(|it| handstamp_core::html::is_page(it.as_bytes()));
                 Ok(ServiceResponse::new(
                     request,
                     leave(exit, reply, is_page).await,

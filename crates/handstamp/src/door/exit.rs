@@ -24,9 +24,7 @@ pub(super) enum Visits {
 pub struct Saved(pub(super) Exit);
 
 fn is_page(headers: &HeaderMap) -> bool {
-    let media = headers.get(CONTENT_TYPE).map(|media| media.as_bytes());
-    (media.and_then(|media| media.get(..9)))
-        .is_some_and(|media| media.eq_ignore_ascii_case(b"text/html"))
+    (headers.get(CONTENT_TYPE)).is_some_and(|media| handstamp_core::html::is_page(media.as_bytes()))
 }
 
 impl Exit {

@@ -21,14 +21,10 @@ use crate::{
     visit::Presence,
 };
 
-/// A session as its host reads it.
-pub trait Hosted {
+#[doc(hidden)]
+impl Session {
     /// What it stores for an app that names it.
-    fn payload(&self) -> Result<Option<Payload>, Error>;
-}
-
-impl Hosted for Session {
-    fn payload(&self) -> Result<Option<Payload>, Error> {
+    pub fn payload(&self) -> Result<Option<Payload>, Error> {
         let Some(handle) = self.presence.handle() else {
             return Ok(None);
         };
@@ -36,22 +32,17 @@ impl Hosted for Session {
     }
 }
 
-/// A session as its host changes it.
-pub trait HostedMut {
+#[doc(hidden)]
+impl SessionMut {
     /// Sets the app's payload. A session that has one is stored, even without values.
-    fn set_payload(&mut self, payload: &Payload);
-    /// Replaces the session for what may be a login.
-    fn regenerate(&mut self, how: Replace) -> Result<(), Error>;
-}
-
-impl HostedMut for SessionMut {
-    fn set_payload(&mut self, payload: &Payload) {
+    pub fn set_payload(&mut self, payload: &Payload) {
         let settings = self.visit.settings().clone();
         payload.put(self.edit());
         (self.edit()).set_app(settings.app.as_ref().map(|app| &app.name[..]));
     }
 
-    fn regenerate(&mut self, how: Replace) -> Result<(), Error> {
+    /// Replaces the session for what may be a login.
+    pub fn regenerate(&mut self, how: Replace) -> Result<(), Error> {
         self.replace_as(how)
     }
 }
@@ -213,7 +204,7 @@ impl Admitted {
         if token.is_none() && csrf::replaces_token(self.settings(), &self.0.0.request, kind) {
             return Ok(());
         }
-        let presence = self.0.presence().unwrap_or(Presence::Absent(None));
+        let presence = self.0.presence_or_new();
         self.0.verify_joined(&presence, kind, token)
     }
 

@@ -71,6 +71,6 @@ pub use stream::{Admission, Changed, Replay, Sent};
 pub use {
     exit::Saved,
     form::{Form, FormReader},
-    hosted::{Hosted, HostedArrival, HostedExit, HostedMut},
+    hosted::{HostedArrival, HostedExit},
     page::{PageSource, PageStream, Rewrite, Wait},
 };

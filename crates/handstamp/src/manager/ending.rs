@@ -92,7 +92,7 @@ impl Manager {
             let result = result.and(check_none_left(&outcome.left, progress));
             return result.map(|()| outcome.ended_sessions);
         }
-        // As for one user, the bar comes first, and a full store may have room for it afterwards.
+        // As for one user, the bar comes first, and a full store may have space for it afterwards.
         let bar = || self.carry_out(AppIntent::Bar(None).into());
         let is_barred = bar().await.is_ok();
         let ended = self.end_stored_sessions(progress).await;

@@ -1,4 +1,4 @@
-//! Making room in a full store, at the cost of expired records and anonymous sessions.
+//! Making space in a full store, at the cost of expired records and anonymous sessions.
 
 use std::{
     collections::HashSet,

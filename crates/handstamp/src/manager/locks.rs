@@ -226,8 +226,8 @@ impl Manager {
         self.lock_timed(handle, Purpose::Plan).await
     }
 
-    /// The same for a request that has `seen` the session. Its data may not be stored yet, so the lock
-    /// must be [settled](Lock::wait_for_saves) before a plan uses it.
+    /// The same for a request that has `seen` the session. Its data may not be stored yet, so call
+    /// [`Lock::wait_for_saves`] before a plan uses it.
     pub(crate) async fn lock_for_request(
         &self,
         handle: Handle,

@@ -10,7 +10,7 @@ use crate::{
     visit::{Presence, Writer},
 };
 
-/// Frees the request's reservation if taking the lock fails or is cancelled.
+/// Lets the request have another `SessionMut` if taking the lock fails or is cancelled.
 struct Reservation<'a>(Option<&'a Visit>);
 
 impl Drop for Reservation<'_> {

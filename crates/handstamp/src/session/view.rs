@@ -30,7 +30,7 @@ impl Visit {
 
     /// Takes the flash messages without the lock, if this request has that already.
     pub(crate) fn take_flashes_in_place(&self) -> Result<Option<Vec<Flash>>, Error> {
-        let mut seen = self.view(self.presence().unwrap_or(Presence::Absent(None)))?;
+        let mut seen = self.view(self.presence_or_new())?;
         let state = &mut *self.state();
         Ok(match &mut state.writer {
             Writer::Nobody => None,

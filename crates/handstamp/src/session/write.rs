@@ -65,7 +65,7 @@ impl SessionMut {
     pub(super) fn follow_own_ending(&mut self) {
         let ended = self.visit.state().ended;
         if ended.is_some() && ended == self.view.presence.handle() {
-            let presence = self.visit.presence().unwrap_or(Presence::Absent(None));
+            let presence = self.visit.presence_or_new();
             let why = if let Presence::Absent(why) = presence {
                 why
             } else {

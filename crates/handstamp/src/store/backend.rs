@@ -66,7 +66,7 @@ pub(super) enum Outcome {
     /// The lock is another's or was lost, or the key is taken.
     Refused,
     Missing,
-    /// The store has no room for it, and says so in these words.
+    /// The store has no space for it, and says so in these words.
     #[cfg(any(feature = "sqlite", feature = "redis"))]
     Full(&'static str),
     /// Another program holds the record, so the step was not made.

@@ -170,9 +170,7 @@ async fn inspect(url: &str, report: &mut Report) -> Result<(), StoreError> {
         #[cfg(feature = "postgres")]
         "postgres" => super::postgres::check(url, options, report).await,
         // These say why they cannot be reached.
-        _ => super::open(url, options)
-            .await
-            .map(|_| report.steps_work(true)),
+        _ => super::open(url, options).await.map(drop),
     }
 }
 

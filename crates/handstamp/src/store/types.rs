@@ -64,7 +64,7 @@ pub struct Write {
     /// It is set only for a [built-in](super::Store::as_built_in) store.
     #[allow(dead_code, reason = "the memory store has no use for it")]
     pub(crate) keeps_lock: Option<Lease>,
-    /// Whether it may use the room that a store keeps back when it is nearly full.
+    /// Whether it may use the space that a store keeps back when it is nearly full.
     #[allow(dead_code, reason = "only SQLite keeps any back")]
     pub(crate) has_priority: bool,
 }

@@ -114,7 +114,7 @@ impl Visit {
     }
 
     async fn leave_unchanged(&self, draft: &mut Draft) -> Result<Presence, Error> {
-        let presence = self.presence().unwrap_or(Presence::Absent(None));
+        let presence = self.presence_or_new();
         // A request that has ended the session itself has no use for what it saw there.
         if let (Some(old), Some(lock)) = (draft.base.open(), &mut draft.lock)
             && presence.handle() == Some(old.held.handle)

@@ -295,6 +295,11 @@ impl Visit {
         self.state().presence.clone()
     }
 
+    /// The same, where a session that has not been asked for counts as none.
+    pub(crate) fn presence_or_new(&self) -> Presence {
+        self.presence().unwrap_or(Presence::Absent(None))
+    }
+
     pub(crate) fn keep(&self, presence: Presence) -> Presence {
         self.state().presence.insert(presence).clone()
     }
@@ -375,7 +380,7 @@ impl Visit {
     /// As `carry_out`, and returns the session that the request then has.
     pub(crate) async fn resolve(&self, run: Run, intent: Intent) -> Result<Presence, Error> {
         self.carry_out(run, intent).await?;
-        Ok(self.presence().unwrap_or(Presence::Absent(None)))
+        Ok(self.presence_or_new())
     }
 }
 

@@ -113,7 +113,7 @@ impl Visit {
     /// Reads the request's session anew, without its lock.
     pub(crate) async fn read_again(&self, activity: Activity) -> Result<Presence, Error> {
         let _turn = self.0.turn.lock().await;
-        let presence = self.presence().unwrap_or(Presence::Absent(None));
+        let presence = self.presence_or_new();
         let Some(open) = presence.open() else {
             return Ok(presence);
         };

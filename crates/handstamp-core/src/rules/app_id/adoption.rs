@@ -189,7 +189,7 @@ pub(super) fn join(held: &Held, facts: &Facts) -> Decision {
 
 pub(super) fn mark(id: &str, until: Millis, facts: &Facts) -> Decision {
     Ok(match facts.entry(mark_handle(id))? {
-        Some(_) => Plan::refuse(Vec::new(), Refusal::Ended),
+        Some(_) => Plan::refused(Refusal::Ended),
         None => Plan::done(vec![
             Pointer::new(mark_handle(id), None, Retention::until(until)).into(),
         ]),
@@ -294,10 +294,7 @@ pub(super) fn bar(user: Option<&str>, facts: &Facts) -> Decision {
     };
     let of_seals = crate::rules::sealed::lists::bar(user, facts)?;
     Ok(Plan::done(
-        [owner::point(bar, facts)?]
-            .into_iter()
-            .chain(of_seals)
-            .collect(),
+        [facts.point(bar)?].into_iter().chain(of_seals).collect(),
     ))
 }
 
@@ -324,7 +321,7 @@ pub(super) fn pass(id: &str, facts: &Facts) -> Decision {
             || facts.entry(mark_handle(id))?.is_some()
             || facts.entry(owner::pointer(id))?.is_some();
         return Ok(if is_known {
-            Plan::refuse(Vec::new(), Refusal::Ended)
+            Plan::refused(Refusal::Ended)
         } else {
             Plan::done(Vec::new())
         });

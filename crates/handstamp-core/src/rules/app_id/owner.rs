@@ -85,15 +85,9 @@ pub(super) fn in_the_way(
     Ok(None)
 }
 
-/// The step that adds or changes a pointer.
-pub(in crate::rules) fn point(mut pointer: Pointer, facts: &Facts) -> Result<Step, Need> {
-    pointer.revision = facts.entry(pointer.handle)?.map(|entry| entry.revision);
-    Ok(pointer.into())
-}
-
 fn lead(name: Handle, to: Handle, session: &SessionRecord, facts: &Facts) -> Result<Step, Need> {
     let retention = Retention::of(&session.clone().into(), &facts.settings.timing);
-    point(Pointer::new(name, Some(to), retention), facts)
+    facts.point(Pointer::new(name, Some(to), retention))
 }
 
 pub(super) fn give(name: Handle, to: Handle, facts: &Facts) -> Decision {
@@ -107,7 +101,7 @@ pub(super) fn give_if_free(name: Handle, to: Handle, facts: &Facts) -> Decision 
     if let Some(other) = target(name, facts)?.filter(|&other| other != to)
         && (facts.session(other)?).is_some_and(|session| session.closed(facts.at()).is_none())
     {
-        return Ok(Plan::refuse(Vec::new(), Refusal::Ended));
+        return Ok(Plan::refused(Refusal::Ended));
     }
     give(name, to, facts)
 }

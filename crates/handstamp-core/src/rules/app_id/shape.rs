@@ -36,7 +36,7 @@ pub fn stamp(id: String, bits: usize) -> String {
 
 /// Whether we have made this ID, or one that a handler could cut it down to.
 pub fn is_stamped(id: &str) -> bool {
-    let is_stamp = |payload: &[u8]| *stamp_of(&payload[..STAMPED]).as_bytes() == payload[STAMPED..];
+    let is_stamp = |window: &[u8]| *stamp_of(&window[..STAMPED]).as_bytes() == window[STAMPED..];
     plain(id).windows(STAMPED + STAMP).rev().any(is_stamp)
 }
 

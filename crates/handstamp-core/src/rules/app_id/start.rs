@@ -87,8 +87,7 @@ pub enum Course {
     Afresh,
     /// It leaves that session for this one, and then decides again.
     Join(Held),
-    /// It gives that session the ID in place of its stand-in.
-    Rename,
+
     /// It replaces that session by an empty one.
     Empty,
     /// It leaves that session, and stores a new one with the ID at once, so that other scripts wait for its lock.
@@ -338,7 +337,7 @@ impl Start<'_> {
             (Chance::Join(held), _) => Choice::join(held),
             // Without the lock the new ID could not be stored, so a script that only reads keeps the stand-in.
             _ if !is_unwanted && self.has_stand_in(owner, facts)? => match asked.is_writable {
-                true => Choice::new(Course::Rename, Some(asked.id), Role::Own),
+                true => Choice::new(Course::Stay, Some(asked.id), Role::Own),
                 false => self.stored(),
             },
             (_, Some(owner)) => Choice::other(None, Ownership::Taken(owner)),

@@ -26,7 +26,7 @@ const NOT_YET: Millis = 0;
 /// Bounds the lists that a refresh reads.
 const MAX_LISTS: usize = 4;
 
-/// What a request lacks.
+/// What a request without a proof gets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum MissingProof {
     /// The request is refused, so that the browser can retry with a proof or learn why it cannot.
@@ -109,7 +109,7 @@ pub(super) fn answer(handle: Handle, missing_proof: MissingProof) -> Plan {
             Step::Tell(Notice::ProofMissing(handle)),
             Step::HoldNothing(Some(Absence::ProofMissing)),
         ]),
-        MissingProof::Refused(refusal) => Plan::refuse(Vec::new(), refusal),
+        MissingProof::Refused(refusal) => Plan::refused(refusal),
     }
 }
 

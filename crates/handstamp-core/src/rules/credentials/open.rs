@@ -26,7 +26,7 @@ pub(crate) fn open(activity: Activity, facts: &Facts) -> Decision {
             return Ok(arrival::admit(first, activity, facts)?
                 .in_spite_of(Some(Cause::ConflictingCookies)));
         }
-        Judged::Refused(refusal) => return Ok(Plan::refuse(Vec::new(), refusal)),
+        Judged::Refused(refusal) => return Ok(Plan::refused(refusal)),
         Judged::Conflict(handles, _) => {
             return Ok(Plan::done(vec![
                 Step::Tell(Notice::ConflictingCookies(handles)),
@@ -42,7 +42,7 @@ pub(crate) fn open(activity: Activity, facts: &Facts) -> Decision {
         return Ok(plan);
     }
     let Answer::Given(mut steps, mut why) = evidence::answer_all(&dead, facts)? else {
-        return Ok(Plan::refuse(Vec::new(), Refusal::Ended));
+        return Ok(Plan::refused(Refusal::Ended));
     };
     if why.is_none() && facts.caller.ids.any {
         steps.push(Step::Tell(Notice::UnknownId));

@@ -38,11 +38,12 @@ pub(crate) fn halt(login: LoginId, facts: &Facts) -> Decision {
     let name = halt_handle(login);
     let until = facts.now + HALT;
     let halt = Pointer {
-        revision: facts.entry(name)?.map(|entry| entry.revision),
         data: format::seal(&until, 16),
         ..Pointer::new(name, None, Retention::until(until))
     };
-    let step = (!is_halted(login, facts)?).then(|| halt.into());
+    let step = (!is_halted(login, facts)?)
+        .then(|| facts.point(halt))
+        .transpose()?;
     Ok(Plan::done(step.into_iter().collect()))
 }
 

@@ -131,7 +131,7 @@ pub(crate) fn end_others(user: &str, held: Option<&Held>, facts: &Facts) -> Deci
             let steps = end_others_from_leftover(held, left, &login, sweep, at);
             return Ok(match steps {
                 Some(steps) => Plan::done(with_bar(user, steps)),
-                None => Plan::refuse(Vec::new(), Refusal::Ended),
+                None => Plan::refused(Refusal::Ended),
             });
         }
         let may_issue = session.is_live(at)

@@ -31,7 +31,7 @@ pub(crate) fn restore(why: Option<Absence>, facts: &Facts) -> Decision {
     }
     let is_watching = facts.settings.is_watching;
     let accepted = match verdict::judge_all(Cookie::Key, facts)? {
-        Judged::Refused(refusal) => return Ok(Plan::refuse(Vec::new(), refusal)),
+        Judged::Refused(refusal) => return Ok(Plan::refused(refusal)),
         Judged::Unproven(handle, missing_proof) => {
             return Ok(binding::answer(handle, missing_proof));
         }
@@ -75,7 +75,7 @@ fn is_passengers(key: &Id, facts: &Facts) -> Result<bool, Need> {
 
 fn decline(dead: &[(&Id, Verdict)], facts: &Facts) -> Result<Accepted, Need> {
     let Answer::Given(mut steps, refusal) = evidence::answer_all(dead, facts)? else {
-        return Ok(Accepted::Plan(Plan::refuse(Vec::new(), Refusal::Ended)));
+        return Ok(Accepted::Plan(Plan::refused(Refusal::Ended)));
     };
     if may_clear(dead, facts)? {
         steps.push(Step::SendKey(Outgoing::Clear));
@@ -142,10 +142,10 @@ fn accept(key: &Id, why: Option<Absence>, facts: &Facts) -> Result<Accepted, Nee
             Serial::default(),
         );
         if let Some(damage) = facts.damage(first.handle())? {
-            return Ok(Accepted::Plan(Plan::refuse(
-                Vec::new(),
-                Refusal::Unreadable(first.handle(), damage),
-            )));
+            return Ok(Accepted::Plan(Plan::refused(Refusal::Unreadable(
+                first.handle(),
+                damage,
+            ))));
         }
         // Spending the key now would end the successor that a neighbouring tab has just made.
         let session = facts

@@ -104,7 +104,7 @@ pub(crate) fn start(
             .successors(record.session)
             .any(|next| next.is_live(at))
         {
-            return Ok(Accepted::Plan(Plan::refuse(Vec::new(), Refusal::Ended)));
+            return Ok(Accepted::Plan(Plan::refused(Refusal::Ended)));
         }
     }
     let Some(displaced) = cap::displace(&record.identity, &[login_id], None, facts)? else {

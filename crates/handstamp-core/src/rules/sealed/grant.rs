@@ -16,7 +16,6 @@ use crate::{
         Step,
     },
     record::{Record, Sealed, SessionRecord, lifespan::Absence},
-    rules::app_id::owner,
     seal::{Birth, Grant, ShownSeals},
     time::{DAY, Millis},
 };
@@ -71,13 +70,10 @@ pub(super) fn unheard_user<'a>(
 
 fn point(from: Handle, to: Handle, joining: Joining, facts: &Facts) -> Result<Step, Need> {
     let pointer = Pointer::new(from, Some(to), Retention::until(joining.until));
-    owner::point(
-        Pointer {
-            data: format::seal(&joining, 24),
-            ..pointer
-        },
-        facts,
-    )
+    facts.point(Pointer {
+        data: format::seal(&joining, 24),
+        ..pointer
+    })
 }
 
 /// The next step by which these seals join a session, or keep their pointer for as long as they live.

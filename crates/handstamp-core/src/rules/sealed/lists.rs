@@ -8,7 +8,6 @@ use crate::{
         Record, SessionRecord,
         login::{Owner, list_named},
     },
-    rules::app_id::owner,
     time::{DAY, Millis},
 };
 
@@ -40,7 +39,7 @@ pub(in crate::rules) fn bar(user: Option<&str>, facts: &Facts) -> Result<Option<
             Retention::until(facts.now.saturating_add(401 * DAY)),
         )
     };
-    owner::point(bar, facts).map(Some)
+    facts.point(bar).map(Some)
 }
 
 /// A record's list is fixed when it is created. So a pointer is listed in the place of a session, until then.

@@ -12,7 +12,7 @@ use crate::{
         lifespan::{Absence, Authentication, Identity},
         login::{Owner, list_of, own_list},
     },
-    rules::{app_id::owner, binding},
+    rules::binding,
     seal::sign::Sign,
     time::{Millis, Moment},
 };
@@ -105,13 +105,10 @@ fn write(
         for list in due {
             let name = lists::member_handle(list, handle, sealed.listed_until);
             let member = Pointer::new(name, Some(handle), Retention::until(sealed.listed_until));
-            steps.push(owner::point(
-                Pointer {
-                    list: Some(list),
-                    ..member
-                },
-                facts,
-            )?);
+            steps.push(facts.point(Pointer {
+                list: Some(list),
+                ..member
+            })?);
         }
     }
     if after != *before {

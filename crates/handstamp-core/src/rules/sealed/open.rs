@@ -115,7 +115,7 @@ fn too_late(
     } else if facts.caller.is_passenger_of(&session.secret) {
         vec![Step::Tell(Notice::ObsoleteId(handle, Cause::Passenger))]
     } else if facts.caller.is_upload() {
-        return Plan::refuse(Vec::new(), Refusal::Ended);
+        return Plan::refused(Refusal::Ended);
     } else {
         end(handle)
     };
@@ -128,10 +128,7 @@ pub(super) fn open(brought: &Arc<Brought>, facts: &Facts) -> Decision {
         (brought.jar.shown_seals.iter().map(|seals| seals.handle)).chain(id.map(Id::handle))
     {
         if let Some(damage) = facts.damage(handle)? {
-            return Ok(Plan::refuse(
-                Vec::new(),
-                Refusal::Unreadable(handle, damage),
-            ));
+            return Ok(Plan::refused(Refusal::Unreadable(handle, damage)));
         }
     }
     let Some(id) = id else {

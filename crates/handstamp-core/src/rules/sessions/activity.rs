@@ -43,10 +43,7 @@ pub fn loss(session: &SessionRecord, phase: Phase, at: Moment<'_>) -> Option<Abs
 
 pub(crate) fn touch(held: &Held, facts: &Facts) -> Decision {
     if let Some(damage) = facts.damage(held.handle)? {
-        return Ok(Plan::refuse(
-            Vec::new(),
-            Refusal::Unreadable(held.handle, damage),
-        ));
+        return Ok(Plan::refused(Refusal::Unreadable(held.handle, damage)));
     }
     let Some(session) = facts.session(held.handle)? else {
         return Ok(Plan::done(Step::lose_session(Absence::Unknown)));

@@ -36,7 +36,7 @@ struct Old<'a> {
 pub(crate) fn begin(save: &Save, facts: &Facts) -> Plan {
     let is_promised = || facts.caller.promised == Some(save.seed.first_id().handle());
     if facts.caller.phase == Phase::Replied && !is_promised() {
-        return Plan::refuse(Vec::new(), Refusal::ReplySent);
+        return Plan::refused(Refusal::ReplySent);
     }
     let keeps_keys = save.change.user == User::AsIs && save.change.remember == Remember::AsIs;
     let weigh = (!keeps_keys && facts.caller.keys.any).then_some(Step::Run(Intent::WeighKeys));
@@ -62,7 +62,7 @@ pub(crate) fn save(save: &Save, facts: &Facts) -> Decision {
             Ok(if is_empty {
                 Plan::done(Vec::new())
             } else {
-                Plan::refuse(Vec::new(), Refusal::Ended)
+                Plan::refused(Refusal::Ended)
             })
         } else {
             start(save, None, facts)
@@ -75,7 +75,7 @@ pub(crate) fn save(save: &Save, facts: &Facts) -> Decision {
     if is_halted(save, old, facts)?
         || (old.session.replaced.is_some() && !may_replace_again(save, old, facts)?)
     {
-        Ok(Plan::refuse(Vec::new(), Refusal::Ended))
+        Ok(Plan::refused(Refusal::Ended))
     } else if save.change.replace == Replace::No {
         remember::in_place(save, held, old.session, facts)
     } else {
@@ -140,7 +140,7 @@ fn start(save: &Save, old: Option<Old<'_>>, facts: &Facts) -> Decision {
     if let User::LogIn(identity) = &save.change.user {
         let Some(displaced) = cap::displace(identity, &own, old.map(|old| old.session), facts)?
         else {
-            return Ok(Plan::refuse(Vec::new(), Refusal::TooManyLogins));
+            return Ok(Plan::refused(Refusal::TooManyLogins));
         };
         cleanup.extend(displaced);
     } else if key != KeyChange::Leave {

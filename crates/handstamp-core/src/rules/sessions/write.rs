@@ -67,10 +67,9 @@ pub(crate) fn unended(
         )))
     };
     if let Some(damage) = facts.damage(handle)? {
-        return Ok(Err(Box::new(Plan::refuse(
-            Vec::new(),
-            Refusal::Unreadable(handle, damage),
-        ))));
+        return Ok(Err(Box::new(Plan::refused(Refusal::Unreadable(
+            handle, damage,
+        )))));
     }
     Ok(match facts.session(handle)? {
         Some(session) => session.over(facts.at()).map_or(Ok(session), refuse),
@@ -82,7 +81,7 @@ pub(crate) fn unended(
 pub(crate) fn refuse(handle: Handle, facts: &Facts) -> Decision {
     Ok(match unended(handle, facts)? {
         Ok(session) if takes_data(session, facts.at()) => Plan::done(Vec::new()),
-        Ok(_) => Plan::refuse(Vec::new(), Refusal::Ended),
+        Ok(_) => Plan::refused(Refusal::Ended),
         Err(refusal) => *refusal,
     })
 }

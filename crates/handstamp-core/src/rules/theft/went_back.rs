@@ -10,7 +10,7 @@ use crate::{
     format,
     plan::{Facts, Fate, Intent, Need, Pointer, Retention, Scope, Step, Sweep},
     record::{SessionRecord, lifespan::Absence, login::list_of},
-    rules::{app_id::owner, logins},
+    rules::logins,
     time::{DAY, Millis},
 };
 
@@ -149,7 +149,7 @@ pub(crate) fn forgive(
         .entry(pointer.handle)?
         .and_then(|it| format::open::<Note>(&it.data).ok());
     if known.is_none_or(|known| known.session != handle) {
-        steps.push(owner::point(pointer, facts)?);
+        steps.push(facts.point(pointer)?);
     }
     if let Some(user) = session.user() {
         let login = logins::whole(user, session.login_id(handle), facts)?;

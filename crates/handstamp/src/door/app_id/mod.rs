@@ -25,7 +25,7 @@ use handstamp_core::{
     },
 };
 
-use super::{Admitted, Hosted};
+use super::Admitted;
 use crate::{Error, Session, SessionMut, Visit, visit::Presence};
 
 /// What the rules need of whatever runs the app.

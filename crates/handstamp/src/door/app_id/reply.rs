@@ -12,7 +12,7 @@ use handstamp_core::{
 };
 
 use super::{AppSession, Host, save::sends_cookie};
-use crate::{Error, door::Hosted};
+use crate::Error;
 
 /// How long a script that has closed its session waits for the lock, only to note its cookie's life.
 const PATIENCE: Duration = Duration::from_millis(250);

@@ -12,10 +12,7 @@ use handstamp_core::{
 };
 
 use super::{AppSession, Host, start::visitor};
-use crate::{
-    Authentication, Error, Session, SessionMut,
-    door::{Hosted, HostedMut},
-};
+use crate::{Authentication, Error, Session, SessionMut};
 
 pub(super) fn apply(pending: Pending, session: &mut SessionMut) -> Result<(), Error> {
     if pending.replace != Replace::No {

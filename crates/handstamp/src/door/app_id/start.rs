@@ -29,7 +29,7 @@ pub(super) fn visitor(presence: &Presence) -> Visitor<'_> {
 
 impl<H: Host> AppSession<H> {
     pub(super) fn presence(&self) -> Presence {
-        self.visit().presence().unwrap_or(Presence::Absent(None))
+        self.visit().presence_or_new()
     }
 
     /// Opens an ID. The state then has the ID that the app is to use, and with our handler its data.

@@ -71,7 +71,7 @@ impl Arrival {
             Err(error) => {
                 let exit = Exit::of(visit);
                 let mut reply = exit.explain(&error);
-                exit.refuse(true).await.finish(reply.headers_mut());
+                crate::door::exit::Saved(exit).finish(reply.headers_mut());
                 Err(Box::new(reply))
             }
         }
