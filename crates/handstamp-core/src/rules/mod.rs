@@ -12,6 +12,7 @@
 //! | `binding` | when a login is bound to a device, and who gets a proof |
 //! | `csrf` | which requests are forged, and where a redirect may lead |
 //! | `routine.rs` | which requests need none of the above |
+//! | `earlier_releases.rs` | what only the records of earlier releases need |
 //! | `watch.rs` | what watch mode lets go on |
 //! | `app_id` | the same for a session that an app knows by an ID of its own, as in PHP |
 //! | `sealed` | the same for an app behind the proxy, whose own cookies are sealed |
@@ -20,6 +21,7 @@ pub mod app_id;
 pub mod binding;
 pub mod credentials;
 pub mod csrf;
+mod earlier_releases;
 pub mod endings;
 mod keys;
 pub mod logins;

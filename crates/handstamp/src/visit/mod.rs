@@ -8,12 +8,13 @@ mod csrf;
 mod headers;
 mod late;
 mod lock;
+mod manual;
 mod open;
 #[cfg(feature = "device-binding")]
 mod refresh;
 mod reply;
 
-use std::{fmt, net::IpAddr, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
 pub(crate) use commit::Draft;
@@ -27,7 +28,7 @@ use handstamp_core::{
     settings::Settings,
     time::{Millis, Moment},
 };
-use http::request::Parts;
+
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::{Absence, CsrfStatus, Error, Flash, Handle, Manager, manager::Run, random};
@@ -46,18 +47,9 @@ use crate::{Absence, CsrfStatus, Error, Flash, Handle, Manager, manager::Run, ra
 #[derive(Clone)]
 pub struct Visit(
     pub(crate) Arc<Inner>,
-    #[allow(dead_code, reason = "it acts when it is dropped")] pub(crate) Option<Arc<Abandon>>,
+    #[allow(dead_code, reason = "it acts when it is dropped")]
+    pub(crate)  Option<Arc<manual::Abandon>>,
 );
-
-/// Frees the lock once an adapter has dropped its last `Visit`. Those within a `Session` do not count.
-pub(crate) struct Abandon(Visit);
-
-impl Drop for Abandon {
-    fn drop(&mut self) {
-        self.0.state().is_abandoned = true;
-        drop(self.0.take_draft());
-    }
-}
 
 pub(crate) struct Inner {
     pub(crate) manager: Manager,
@@ -203,13 +195,6 @@ impl State {
 }
 
 impl Manager {
-    /// Begins a request. `peer` is the other end of its connection, if that is known.
-    pub fn visit(&self, request: &Parts, peer: Option<IpAddr>) -> Visit {
-        let head = (&request.method, &request.uri, &request.headers);
-        let visit = self.visit_of(Request::new(head, peer, &self.settings));
-        Visit(visit.0.clone(), Some(Arc::new(Abandon(visit))))
-    }
-
     pub(crate) fn visit_of(&self, request: Request) -> Visit {
         self.visit_since(request, self.arrive())
     }

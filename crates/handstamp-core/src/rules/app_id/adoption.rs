@@ -19,8 +19,8 @@ use crate::{
         AppIntent, Decision, Facts, Held, Intent, Need, Outgoing, Plan, Pointer, Refusal,
         Retention, Source, Step,
     },
-    record::{HandedOut, Record, incident, lifespan::Absence},
-    settings::TheftResponse,
+    record::{HandedOut, lifespan::Absence},
+    rules::earlier_releases,
     site::app::Label,
     time::{DAY, Millis, Moment},
 };
@@ -267,15 +267,10 @@ pub fn is_barred(user: Option<&str>, facts: &Facts) -> Result<bool, Need> {
     let Some(name) = user else {
         return Ok(false);
     };
-    // A theft that the last release found has left only its incident.
-    let is_hers = |(_, record): &(_, Record)| matches!(record, Record::Incident(report) if report.user.as_deref() == Some(name));
-    Ok(match barred_apps(user, facts)? {
-        Some(apps) => holds(apps),
-        None => {
-            facts.settings.on_theft == TheftResponse::EndAllSessions
-                && facts.list(incident::list())?.iter().any(is_hers)
-        }
-    })
+    match barred_apps(user, facts)? {
+        Some(apps) => Ok(holds(apps)),
+        None => earlier_releases::has_theft_ended_all(name, facts),
+    }
 }
 
 pub(super) fn bar(user: Option<&str>, facts: &Facts) -> Decision {

@@ -5,6 +5,7 @@ use crate::{
     plan::{Facts, Need, Refusal},
     record::{KeyRecord, Record, SessionRecord, lifespan::Absence},
     request::presented::Presented,
+    rules::earlier_releases,
     rules::{
         app_id::late,
         binding::{self, MissingProof},
@@ -89,10 +90,10 @@ pub fn judge_key(record: &KeyRecord, key: &Id, at: Moment<'_>) -> Verdict {
         return Verdict::Over(why);
     }
     let shown = key.serial();
-    let is_overtaken = record.keys.current.checked_sub(2) == Some(shown.generation)
-        && at.arrived < at.graces_after(record.overtaken, 1);
     match (record.keys.standing(shown, at), record.retired) {
-        _ if is_overtaken => Verdict::Over(Absence::Obsolete),
+        _ if earlier_releases::is_key_overtaken(record, shown, at) => {
+            Verdict::Over(Absence::Obsolete)
+        }
         (Standing::Stolen, _) => Verdict::Obsolete(Doubt::Stolen),
         (_, Some(from)) if at.arrived >= from => Verdict::Obsolete(Doubt::Outlived),
         (_, Some(_)) => Verdict::Over(over.unwrap_or(Absence::Obsolete)),

@@ -6,6 +6,7 @@ use crate::{
     credential::{Handle, Id, Nonce, Serial, lifecycle::Standing},
     plan::{Facts, Need, Step},
     record::{KeyRecord, KeyUse, SessionRecord},
+    rules::earlier_releases,
     time::Millis,
 };
 
@@ -33,7 +34,7 @@ pub(crate) fn note(
     }
     let is_followed = |record: &&KeyRecord| match last.generation {
         Some(generation) => record.is_live(at) && record.keys.current == generation,
-        None => record.is_live(at) && record.session == own && record.started.is_some(),
+        None => record.is_live(at) && earlier_releases::has_restored(record, own),
     };
     let Some(record) = facts.key(handle)?.filter(is_followed) else {
         session.key_use = None;

@@ -5,18 +5,13 @@ use super::{
     went_back::{self, Past},
 };
 use crate::{
-    credential::{
-        Handle, Id,
-        lifecycle::{Stage, settling},
-    },
+    credential::{Handle, Id, lifecycle::settling},
     plan::{Decision, Facts, Fate, Intent, Need, Notice, Plan, Scope, Step, Sweep},
     record::{
-        KeyRecord, Record, SessionRecord,
-        incident::TheftReason,
-        lifespan::{Absence, Authentication},
-        login::list_of,
+        KeyRecord, Record, SessionRecord, incident::TheftReason, lifespan::Absence, login::list_of,
     },
     report::cause::Cause,
+    rules::earlier_releases,
     rules::{
         credentials::verdict::{self, Cookie, Doubt, Judged, Verdict},
         logins::{self, Login},
@@ -205,9 +200,7 @@ fn theft_shown(
             let is_stolen = match doubt {
                 Doubt::Stolen => true,
                 Doubt::Outlived => has_kept_another_key(&login()?, handle, key),
-                Doubt::Lapsed => {
-                    key.keys.stage == Stage::Seen(None) && is_long_in_use(&login()?, key, at)
-                }
+                Doubt::Lapsed => earlier_releases::is_key_long_in_use(key, login, at)?,
             };
             is_stolen.then_some(TheftReason::ReplayedKey)
         }
@@ -230,15 +223,6 @@ fn has_kept_another_key(login: &Login<'_>, handle: Handle, retired: &KeyRecord) 
     login.keys.iter().any(|(other, key)| {
         let is_kept = key.keys.current > 1 || (key.keys.current == 1 && key.keys.is_kept());
         *other != handle && key.life.created >= retired.life.created && is_kept
-    })
-}
-
-/// Format 1 did not record whether a key was kept, so the activity of the restored session is used instead.
-fn is_long_in_use(login: &Login<'_>, key: &KeyRecord, at: Moment<'_>) -> bool {
-    login.sessions.iter().any(|(_, session)| {
-        let by = session.identity.as_ref().map(|identity| identity.by);
-        by == Some(Authentication::Remembered)
-            && session.life.active >= at.graces_after(key.keys.since, 2)
     })
 }
 

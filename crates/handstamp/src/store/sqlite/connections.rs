@@ -14,7 +14,8 @@ use rusqlite::{
 use super::{
     file,
     file_leases::FileLeases,
-    leases::{self, Leases},
+    first_release,
+    leases::Leases,
     space::{Log, Space},
     watch::{self, Files},
 };
@@ -113,7 +114,7 @@ impl Connections {
         let files = Files::of(&path);
         files.touch();
         let [_, log, _] = watch::paths(&path);
-        let is_ready = leases::has_trigger(&writer).map_err(cannot)?;
+        let is_ready = first_release::has_trigger(&writer).map_err(cannot)?;
         let file_leases = is_ready.then(|| FileLeases::open(&log)).flatten();
         Ok(Self {
             path,
@@ -273,7 +274,7 @@ fn migrate(connection: &mut Connection, create: bool) -> rusqlite::Result<Option
     };
     // A backup made with VACUUM INTO has lost this.
     connection.execute_batch("PRAGMA journal_mode = WAL")?;
-    if found == MIGRATIONS.len() && (!create || leases::has_trigger(connection)?) {
+    if found == MIGRATIONS.len() && (!create || first_release::has_trigger(connection)?) {
         return Ok(None);
     }
     let transaction = connection.transaction_with_behavior(Immediate)?;
@@ -285,10 +286,10 @@ fn migrate(connection: &mut Connection, create: bool) -> rusqlite::Result<Option
         transaction.execute_batch(sql)?;
     }
     // The trigger is no new version, since the first release must go on opening the store.
-    if found > 0 && !leases::has_trigger(&transaction)? {
-        leases::call_for_rows(&transaction)?;
+    if found > 0 && !first_release::has_trigger(&transaction)? {
+        first_release::call_for_rows(&transaction)?;
     }
-    leases::add_trigger(&transaction)?;
+    first_release::add_trigger(&transaction)?;
     transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
     transaction.pragma_update(None, "user_version", MIGRATIONS.len() as u32)?;
     transaction.commit().map(|()| None)

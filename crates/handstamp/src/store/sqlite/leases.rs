@@ -1,11 +1,6 @@
 //! A lease is a [file lease](super::file_leases) where that is safe, and otherwise a row in `leases`.
 //!
-//! The first release knows only rows. Two rows with keys of one byte keep it and file leases apart:
-//!
-//! | Key | Until its time |
-//! | --- | --- |
-//! | `01`, the cover | File leases may last, and a trigger refuses the first release its rows. |
-//! | `02`, the call for rows | The first release is about, so no file lease begins. |
+//! The rows `01` and `02` are those of [`first_release`](super::first_release).
 
 use std::time::Duration;
 
@@ -14,6 +9,7 @@ use rusqlite::{Connection, Error, OptionalExtension, Result};
 
 use super::{
     file_leases::{FileLease, FileLeases, Role},
+    first_release::is_cover_in_the_way,
     rows::{row_id, run, stored},
 };
 use crate::{
@@ -26,32 +22,10 @@ use crate::{
 const LONGEST_FILE_LEASE: Duration = Duration::from_secs(5);
 /// A cover lasts this much longer than it must, so a busy store writes one only this often.
 const COVER_AHEAD: Millis = 1000;
-const DAY: Millis = 86_400_000;
 
 fn failed(cause: std::io::Error) -> Error {
     let code = rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_IOERR_LOCK);
     Error::SqliteFailure(code, Some(format!("cannot lock the log: {cause}")))
-}
-
-/// Whether the store is ready for file leases.
-pub(super) fn has_trigger(connection: &Connection) -> Result<bool> {
-    let sql = "SELECT count(*) FROM sqlite_schema WHERE name = 'leases_heed_file_leases'";
-    connection.query_row(sql, [], |row| row.get(0))
-}
-
-pub(super) fn add_trigger(connection: &Connection) -> Result<()> {
-    connection.execute_batch(include_str!("file_leases.sql"))
-}
-
-/// For a store that the first release has set up, and may still be serving.
-pub(super) fn call_for_rows(connection: &Connection) -> Result<()> {
-    let until = (Clock::System.now() + DAY).cast_signed();
-    run(
-        connection,
-        "REPLACE INTO leases VALUES (x'02', 0, ?)",
-        [until],
-    )
-    .map(drop)
 }
 
 /// Locks and reads without a write. `None` if that takes one.
@@ -103,13 +77,6 @@ pub(super) fn lock_at_once(
         files.free(key, lease.token);
     }
     Ok(outcome)
-}
-
-/// Whether the first release is being kept waiting.
-pub(super) fn is_cover_in_the_way(connection: &Connection) -> Result<bool> {
-    let sql = "SELECT count(*) = 2 FROM leases WHERE key IN (x'01', x'02') AND until > ?";
-    let now = Clock::System.now().cast_signed();
-    (connection.prepare_cached(sql)?).query_row([now], |row| row.get(0))
 }
 
 /// The leases as one write transaction sees them.

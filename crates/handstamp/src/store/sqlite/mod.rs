@@ -6,6 +6,7 @@ mod check;
 mod connections;
 mod file;
 mod file_leases;
+mod first_release;
 mod leases;
 mod place;
 mod rows;
@@ -277,7 +278,7 @@ impl Backend for Sqlite {
                 return Ok(());
             };
             files.free_those_that_ran_out(Clock::System.now());
-            open.files.are_in_place() && open.read(leases::is_cover_in_the_way)?
+            open.files.are_in_place() && open.read(first_release::is_cover_in_the_way)?
         };
         if is_due {
             self.transact(0, |_, leases, _| leases.make_way()).await?;
