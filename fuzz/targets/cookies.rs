@@ -3,7 +3,14 @@
 
 use std::sync::LazyLock;
 
-use handstamp_core::{request::{presented, Request}, config::Config, cookie, csrf::Csrf, rules::csrf, settings::Settings};
+use handstamp_core::{
+    config::Config,
+    cookie,
+    csrf::Csrf,
+    request::{Request, presented},
+    rules::csrf,
+    settings::Settings,
+};
 use http::{HeaderMap, HeaderValue, Method};
 
 const NAMES: [&str; 8] = [

@@ -1,7 +1,14 @@
 //! An ID has one spelling, and none that is invented opens a session.
 #![no_main]
 
-use handstamp_core::{config::Config, credential::{Handle, Id, Secret, Seed}, record::SessionRecord, rules::credentials::verdict::{Verdict, judge_id}, settings::Settings, time::Moment};
+use handstamp_core::{
+    config::Config,
+    credential::{Handle, Id, Secret, Seed},
+    record::SessionRecord,
+    rules::credentials::verdict::{Verdict, judge_id},
+    settings::Settings,
+    time::Moment,
+};
 
 libfuzzer_sys::fuzz_target!(|text: &[u8]| {
     let _ = String::from_utf8_lossy(text).parse::<Handle>();

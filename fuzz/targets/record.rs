@@ -3,7 +3,15 @@
 
 use std::sync::{Arc, LazyLock};
 
-use handstamp_core::{config::Config, record::{data::Data, incident::Summary, Record}, format, credential::{Id, Serial}, plan::{Activity, Intent, Renew, Replace, Tombstone}, rules::sessions::retention::Retention, settings::Settings};
+use handstamp_core::{
+    config::Config,
+    credential::{Id, Serial},
+    format,
+    plan::{Activity, Intent, Renew, Replace, Tombstone},
+    record::{Record, data::Data, incident::Summary},
+    rules::sessions::retention::Retention,
+    settings::Settings,
+};
 use handstamp_simulation::engine::{Engine, Jar, Store};
 
 static SETTINGS: LazyLock<Arc<Settings>> =
@@ -47,7 +55,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         let summed = [&[version], input].concat();
         let bytes =
             bytes::Bytes::from([&summed[..], &crc32fast::hash(&summed).to_le_bytes()].concat());
-        let _ = format::open::<Vec<Summary>>(&bytes);
+        let _ = format::decode::<Vec<Summary>>(&bytes);
         if let Ok(data) = Data::decode(&bytes) {
             assert!(data.keys().all(|key| data.get(key).is_some()));
             assert!(Data::decode(&data.encode()).unwrap() == data);

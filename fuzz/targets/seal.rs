@@ -3,7 +3,10 @@
 
 use std::sync::LazyLock;
 
-use handstamp_core::{credential::Secret, seal::{Jar, Keys, Line}};
+use handstamp_core::{
+    credential::Secret,
+    seal::{Jar, Keys, Line},
+};
 use http::{HeaderMap, HeaderValue, header::COOKIE};
 
 static KEYS: LazyLock<Keys> =

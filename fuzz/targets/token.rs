@@ -1,7 +1,10 @@
 //! No invented or altered token passes.
 #![no_main]
 
-use handstamp_core::{csrf::{TokenKind, token}, credential::Secret};
+use handstamp_core::{
+    credential::Secret,
+    csrf::{TokenKind, token},
+};
 
 libfuzzer_sys::fuzz_target!(|input: (&str, u8, u8)| {
     let secret = Secret::new([1; 32]);

@@ -156,9 +156,9 @@ pub(crate) async fn run(
             manager.payload_of(session.handle()).await,
         )
     };
-    let mut parts = stream::iter(&sessions).map(load).buffered(PARALLEL);
+    let mut payloads = stream::iter(&sessions).map(load).buffered(PARALLEL);
     let (mut exported, mut failures, mut meter) = (0, Vec::new(), Meter::new("sessions exported"));
-    while let Some((last_active, payload)) = parts.next().await {
+    while let Some((last_active, payload)) = payloads.next().await {
         let written = match payload {
             // Under the guard, the data has never left the app's own handler.
             Ok(Some(payload)) if !payload.data.is_empty() && shape::is_fit(&payload.id) => {

@@ -33,11 +33,11 @@ fn as_bytes<S: serde::Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, 
 }
 
 /// Wraps a value whose layout is that of version 1. `capacity` is a guess at its size.
-pub fn seal(value: &impl Serialize, capacity: usize) -> Bytes {
-    seal_as(Version::One, value, capacity)
+pub fn encode(value: &impl Serialize, capacity: usize) -> Bytes {
+    encode_as(Version::One, value, capacity)
 }
 
-pub(crate) fn seal_as(version: Version, value: &impl Serialize, capacity: usize) -> Bytes {
+pub(crate) fn encode_as(version: Version, value: &impl Serialize, capacity: usize) -> Bytes {
     let mut bytes = Vec::with_capacity(capacity);
     bytes.push(version as u8);
     // Postcard fails only on a sequence of unknown length, which no stored type has. Were it to,
@@ -62,12 +62,12 @@ pub(crate) fn version(bytes: &[u8]) -> Result<Version, FormatError> {
     }
 }
 
-/// Reads what [`seal`] wrote.
-pub fn open<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, FormatError> {
-    open_as(Version::One, bytes)
+/// Reads what [`encode`] wrote.
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, FormatError> {
+    decode_as(Version::One, bytes)
 }
 
-pub(crate) fn open_as<'a, T: Deserialize<'a>>(
+pub(crate) fn decode_as<'a, T: Deserialize<'a>>(
     expected: Version,
     bytes: &'a [u8],
 ) -> Result<T, FormatError> {

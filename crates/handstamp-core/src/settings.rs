@@ -104,7 +104,7 @@ pub struct Settings {
 impl Settings {
     /// Gives its prefix to the secret of a record that carries on the one with the secret `earlier`.
     pub(crate) fn inherit(&self, random: Secret, earlier: &Secret) -> Secret {
-        random.with_prefix(self.label_after(Some(earlier)), earlier.is_browsers())
+        random.with_prefix(self.label_after(Some(earlier)), earlier.is_browser_login())
     }
 
     /// Whether the browser may still have our cookies from before `session.cookie_domain` was set.

@@ -88,8 +88,8 @@ static void obey(const HsOrder *order, zval *result)
         EG(exit_status) = 255;
         stop_script();
         break;
-    case HS_EFFECT_WATCH:
-    case HS_EFFECT_UNWATCH:
+    case HS_EFFECT_HOLD_OUTPUT:
+    case HS_EFFECT_PASS_OUTPUT:
     case HS_EFFECT_STATUS:
     case HS_EFFECT_DELETE_HEADER:
     case HS_EFFECT_ADD_HEADER:

@@ -89,7 +89,7 @@ extern struct hs_sapi {
     int (*send)(sapi_headers_struct *), (*hook)(sapi_headers_struct *);
     size_t (*write)(const char *, size_t);
     /* Whether the reply goes through Rust. */
-    bool is_watched;
+    bool is_held;
 } hs_sapi;
 void hs_keep_status_line(const char *line);
 void hs_sapi_obey(const HsOrder *order);

@@ -39,7 +39,7 @@ static bool sets_php_cookie(void)
 /* Our cookie is added last, and must not outlive a script's removal of PHP's. */
 static int on_header_change(sapi_header_struct *header, sapi_header_op_enum change, sapi_headers_struct *headers)
 {
-    if (hs_sapi.is_watched && !headers_due) {
+    if (hs_sapi.is_held && !headers_due) {
         if (change == SAPI_HEADER_DELETE_ALL || (change == SAPI_HEADER_DELETE && is_cookie(header))) {
             hs_noted.cookie_removal = sets_php_cookie() ? HS_REMOVAL_REPLACED : HS_REMOVAL_REMOVED;
         } else if (change == SAPI_HEADER_REPLACE && is_cookie(header) && hs_noted.cookie_removal == HS_REMOVAL_NOTHING) {
@@ -51,7 +51,7 @@ static int on_header_change(sapi_header_struct *header, sapi_header_op_enum chan
 
 static int on_headers(sapi_headers_struct *headers)
 {
-    if (!hs_sapi.is_watched) {
+    if (!hs_sapi.is_held) {
         return hs_sapi.send(headers);
     }
     hs_keep_status_line(headers->http_status_line);
@@ -62,7 +62,7 @@ static int on_headers(sapi_headers_struct *headers)
 
 static size_t on_output(const char *bytes, size_t length)
 {
-    if (!hs_sapi.is_watched) {
+    if (!hs_sapi.is_held) {
         return hs_sapi.write(bytes, length);
     }
     hs_obey(handstamp_print((HsSlice){bytes, length}, stable_user()), NULL);
@@ -71,7 +71,7 @@ static size_t on_output(const char *bytes, size_t length)
 
 static void on_flush(void *context)
 {
-    if (hs_sapi.is_watched && headers_due) {
+    if (hs_sapi.is_held && headers_due) {
         hs_obey(handstamp_flush(stable_user()), NULL);
     }
     /* Some SAPIs send the headers from here. */
@@ -85,11 +85,11 @@ static void on_flush(void *context)
 /* For the functions that go past our hooks. Each begins by emptying PHP's buffers, so we do that first. */
 static void send_all(HsOrders (*release)(HsUser user))
 {
-    if (hs_sapi.is_watched) {
+    if (hs_sapi.is_held) {
         php_output_end_all();
         php_header();
     }
-    if (hs_sapi.is_watched) {
+    if (hs_sapi.is_held) {
         hs_obey(release(stable_user()), NULL);
     }
 }
@@ -126,7 +126,7 @@ void hs_output_end(void)
     zend_try {
         hs_obey(handstamp_end_request(), NULL);
     } zend_end_try();
-    hs_sapi.is_watched = headers_due = flushing = false;
+    hs_sapi.is_held = headers_due = flushing = false;
     hs_obey(handstamp_forget_request(), NULL);
     hs_noted.cookie_removal = HS_REMOVAL_NOTHING;
     hs_keep_status_line(NULL);

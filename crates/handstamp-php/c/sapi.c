@@ -39,13 +39,13 @@ static void send_headers_now(void)
     }
     char *own = SG(sapi_headers).http_status_line;
     int flags = OG(flags);
-    bool was_watching = hs_sapi.is_watched;
+    bool was_held = hs_sapi.is_held;
     SG(sapi_headers).http_status_line = status_line;
     /* FastCGI writes its headers as output, which goes to stdout once PHP's output layer is down. */
     OG(flags) |= PHP_OUTPUT_ACTIVATED;
-    hs_sapi.is_watched = false;
+    hs_sapi.is_held = false;
     hs_sapi.send(&SG(sapi_headers));
-    hs_sapi.is_watched = was_watching;
+    hs_sapi.is_held = was_held;
     OG(flags) = flags;
     SG(sapi_headers).http_status_line = own;
 }
@@ -53,8 +53,8 @@ static void send_headers_now(void)
 void hs_sapi_obey(const HsOrder *order)
 {
     switch (order->effect) {
-    case HS_EFFECT_WATCH: hs_sapi.is_watched = hs_sapi.send != NULL; break;
-    case HS_EFFECT_UNWATCH: hs_sapi.is_watched = false; break;
+    case HS_EFFECT_HOLD_OUTPUT: hs_sapi.is_held = hs_sapi.send != NULL; break;
+    case HS_EFFECT_PASS_OUTPUT: hs_sapi.is_held = false; break;
     case HS_EFFECT_STATUS:
         SG(sapi_headers).http_response_code = (int)order->number;
         hs_keep_status_line(NULL);

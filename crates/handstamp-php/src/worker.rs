@@ -37,7 +37,7 @@ type Stores = Arc<Mutex<HashMap<(StoreUrl, [String; 2]), Manager>>>;
 
 /// What chooses a setup beside the INI settings.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Asker {
+pub(crate) struct SetupKey {
     pub(crate) protocol: Protocol,
     /// What PHP has passed to `open`.
     pub(crate) passed_path: Option<Rc<str>>,
@@ -48,7 +48,7 @@ pub(crate) struct Asker {
 struct Last {
     ini_changes: u64,
     ini: Ini,
-    asker: Asker,
+    setup_key: SetupKey,
     save_path: String,
     setup: Rc<Setup>,
 }
@@ -140,17 +140,17 @@ impl Worker {
     /// The manager for the settings as they stand. `store` gives the store's path, and who has set that.
     pub(crate) async fn setup(
         &self,
-        asker: Asker,
-        store: impl FnOnce(&Asker) -> (String, Setter),
+        setup_key: SetupKey,
+        store: impl FnOnce(&SetupKey) -> (String, Setter),
     ) -> Result<Rc<Setup>, Failure> {
         let ini_changes = facts::status().ini_changes;
         if let Some(last) = &*self.last.borrow()
-            && (last.ini_changes, &last.asker) == (ini_changes, &asker)
+            && (last.ini_changes, &last.setup_key) == (ini_changes, &setup_key)
         {
             return Ok(last.setup.clone());
         }
-        let (save_path, setter) = store(&asker);
-        let ini = settings::take(asker.https);
+        let (save_path, setter) = store(&setup_key);
+        let ini = settings::take(setup_key.https);
         // Many apps set the same values in every request.
         let is_same = |last: &&Last| {
             setter == Setter::Operator && last.save_path == save_path && last.ini == ini
@@ -166,7 +166,7 @@ impl Worker {
         self.last.replace(setup.place.is_constant.then(|| Last {
             ini_changes,
             ini,
-            asker,
+            setup_key,
             save_path,
             setup: setup.clone(),
         }));

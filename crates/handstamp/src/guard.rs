@@ -28,13 +28,13 @@ enum Kind {
 }
 
 /// What must be remembered of a request to refuse it later, when the handler has consumed it.
-pub(crate) struct Asker {
+pub(crate) struct Requester {
     kind: Kind,
     /// The page that the user wants, or has open.
     page: Option<Uri>,
 }
 
-impl Asker {
+impl Requester {
     pub(crate) fn of(headers: &HeaderMap, visit: &Visit) -> Self {
         let has = |name: &str, value: &str| headers.get(name).is_some_and(|own| own == value);
         let url = |name: &str| Uri::try_from(headers.get(name)?.as_bytes()).ok();
@@ -106,7 +106,7 @@ impl Guard {
         }
     }
 
-    pub(crate) fn way(&self, error: &Error, asker: &Asker, visit: &Visit) -> Option<Way> {
+    pub(crate) fn way(&self, error: &Error, asker: &Requester, visit: &Visit) -> Option<Way> {
         let page = match error {
             Error::NotLoggedIn => self.login_page.as_ref()?,
             Error::LoginNotRecent => self.confirm_page.as_ref().or(self.login_page.as_ref())?,

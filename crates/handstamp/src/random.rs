@@ -15,9 +15,9 @@ pub(crate) fn bytes<const N: usize>() -> Result<[u8; N], Error> {
     Ok(bytes)
 }
 
-pub(crate) fn seed(app: Option<Label>, is_browsers: bool) -> Result<Seed, Error> {
+pub(crate) fn seed(app: Option<Label>, is_browser_login: bool) -> Result<Seed, Error> {
     Ok(Seed {
-        secret: Secret::new(bytes()?).with_prefix(app, is_browsers),
+        secret: Secret::new(bytes()?).with_prefix(app, is_browser_login),
         locator: bytes()?,
     })
 }

@@ -181,7 +181,7 @@ impl Site {
         match page {
             Page::LogOut(Logout::Function) => return script.log_out().await,
             Page::Assume(user) => {
-                let mut session = script.session.exchange().visit().session_mut().await?;
+                let mut session = script.session.admitted().visit().session_mut().await?;
                 session.require_user()?;
                 session.assume_user(user)?;
                 return session.commit().await.map(drop);

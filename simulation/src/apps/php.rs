@@ -121,10 +121,10 @@ pub(super) struct Script<'a> {
 }
 
 impl<'a> Script<'a> {
-    pub(super) fn new(site: &'a Site, app: usize, jar: &Jar, exchange: Admitted) -> Self {
+    pub(super) fn new(site: &'a Site, app: usize, jar: &Jar, admitted: Admitted) -> Self {
         let sent = RefCell::default();
         Self {
-            session: AppSession::new(Php { site, sent }, exchange),
+            session: AppSession::new(Php { site, sent }, admitted),
             vars: Vars::default(),
             reply: None,
             site,
@@ -288,7 +288,7 @@ impl<'a> Script<'a> {
             self.session.note_user(&self.vars.found())?;
         }
         self.session.before_reply(self.is_active).await?;
-        self.session.exchange().visit().save().await?;
+        self.session.admitted().visit().save().await?;
         let saved = self.exit().refuse(false).await;
         self.send_headers(saved);
         Ok(())
@@ -311,15 +311,15 @@ impl<'a> Script<'a> {
     }
 
     fn exit(&self) -> Exit {
-        Exit::of_all([self.session.exchange()].into_iter(), None)
+        Exit::of_all([self.session.admitted()].into_iter(), None)
     }
 
     fn send_headers(&mut self, saved: Saved) {
-        let (state, exchange) = (self.session.state(), self.session.exchange());
+        let (state, admitted) = (self.session.state(), self.session.admitted());
         let mut headers = HeaderMap::new();
         let is_held = || self.cookie.as_ref() == Some(&state.payload.id);
         let id = self.session.host().sent.borrow().clone().and_then(|id| {
-            match state.app_cookie(Some(&id), exchange.leaves_live_session(), is_held) {
+            match state.app_cookie(Some(&id), admitted.leaves_live_session(), is_held) {
                 AppCookie::Keep => Some(id),
                 AppCookie::SetOwn => Some(state.payload.id.clone()),
                 AppCookie::Drop => None,

@@ -168,7 +168,7 @@ pub fn honest(seed: u64) -> History {
         keeps_id: random.u8(..3) == 0,
         is_bound: false,
         is_batched: false,
-        is_browsers: false,
+        is_browser_login: false,
         hashes: None,
         thief: None,
         events,
@@ -291,7 +291,7 @@ pub fn robbed(seed: u64) -> History {
         keeps_id: false,
         is_bound: false,
         is_batched: false,
-        is_browsers: false,
+        is_browser_login: false,
         hashes: None,
         thief: Some(thief),
         events: events.collect(),
@@ -374,7 +374,7 @@ pub fn copied(seed: u64) -> History {
             .insert(place, (up_to(random, &[(1, 1000), (1, GRACE)]), event));
     }
     History {
-        is_browsers: true,
+        is_browser_login: true,
         ..history
     }
 }
@@ -405,7 +405,7 @@ pub fn posing(seed: u64) -> History {
         }
     }
     History {
-        is_browsers: true,
+        is_browser_login: true,
         ..history
     }
 }

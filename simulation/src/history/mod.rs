@@ -78,7 +78,7 @@ impl fmt::Debug for Failure {
             keeps_id,
             is_bound,
             is_batched,
-            is_browsers,
+            is_browser_login,
             hashes,
             thief,
             events,
@@ -86,7 +86,7 @@ impl fmt::Debug for Failure {
         writeln!(f, "seed {seed}: {}", self.fault)?;
         writeln!(
             f,
-            "idle limit {idle} ms, session cookie on disk: {keeps_id}, bound: {is_bound}, batched: {is_batched}, a browser login: {is_browsers}, hashes: {hashes:?}, thief: {thief:?}"
+            "idle limit {idle} ms, session cookie on disk: {keeps_id}, bound: {is_bound}, batched: {is_batched}, a browser login: {is_browser_login}, hashes: {hashes:?}, thief: {thief:?}"
         )?;
         let mut now = 0;
         events.iter().try_for_each(|(pause, event)| {

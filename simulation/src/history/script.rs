@@ -19,7 +19,7 @@ pub struct History {
     /// Whether the managers reach the store as they reach a built-in one.
     pub(super) is_batched: bool,
     /// Whether the browser sends Fetch Metadata, and the site knows each client's address.
-    pub(super) is_browsers: bool,
+    pub(super) is_browser_login: bool,
     /// Whether the app checks auth hashes, and then whether its logins are given one.
     pub(super) hashes: Option<bool>,
     pub(super) thief: Option<Thief>,

@@ -77,7 +77,7 @@ pub(super) struct Site {
     pub(super) managers: Vec<Manager>,
     pub(super) store: Arc<SlowStore>,
     alarms: Arc<AtomicU64>,
-    is_browsers: bool,
+    is_browser_login: bool,
     hashes: Option<bool>,
     /// The auth hash of every user.
     pub(super) password: AtomicU64,
@@ -125,7 +125,7 @@ impl Site {
             store,
             alarms,
             requests: 0.into(),
-            is_browsers: history.is_browsers,
+            is_browser_login: history.is_browser_login,
             hashes: history.hashes,
             password: 0.into(),
         }
@@ -151,14 +151,14 @@ impl Site {
         if body == Body::Large {
             request = request.header("content-length", 2 << 20);
         }
-        if self.is_browsers && jar.sender != Sender::Passenger {
+        if self.is_browser_login && jar.sender != Sender::Passenger {
             request = request
                 .header("sec-fetch-site", "same-origin")
                 .header("sec-fetch-mode", "cors")
                 .header("user-agent", "Firefox");
         }
         let peer = self
-            .is_browsers
+            .is_browser_login
             .then(|| [10, 0, 0, u8::from(jar.sender == Sender::OtherBrowser)].into());
         let visit = self.managers[number as usize % 2]
             .visit(&request.body(()).unwrap().into_parts().0, peer);

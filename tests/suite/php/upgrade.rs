@@ -168,7 +168,7 @@ async fn the_fixture_of_a_live_site_opens() {
         |row| row.get(0),
     )
     .unwrap();
-    let counts: counts::Counts = format::open(&counts).unwrap();
+    let counts: counts::Counts = format::decode(&counts).unwrap();
     let causes = &counts.of("shop").unwrap().causes;
     let forged = causes
         .iter()

@@ -96,7 +96,7 @@ async fn only_a_browser_login_has_passengers() {
     let story = Story::with(Memory, Config::new().idle_timeout(secs(86_400))).await;
     let browser = story.browser().firefox();
     let script = browser.passenger().with("content-type", "application/json");
-    for (starter, logger, then, is_browsers) in [
+    for (starter, logger, then, is_browser_login) in [
         (&script, &browser, "GET /me", true),
         (&browser, &script, "GET /me", false),
         (
@@ -124,7 +124,7 @@ async fn only_a_browser_login_has_passengers() {
         let reply = later.passenger().send("GET /me").await;
         assert_eq!(
             (&reply.text[..], reply.cookies().is_empty()),
-            ("ann", is_browsers),
+            ("ann", is_browser_login),
             "{then}"
         );
     }

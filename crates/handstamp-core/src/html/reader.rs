@@ -15,7 +15,7 @@ pub(super) const LOOKAHEAD: usize = 256 << 10;
 const HTML: &str = "http://www.w3.org/1999/xhtml";
 
 /// A place where text goes in, as offsets into the whole input.
-pub(super) enum Mark {
+pub(super) enum Insertion {
     Fields(usize, Vec<Addition>),
     Meta(usize),
     /// A referrer policy that hides the page from other origins alone.
@@ -24,7 +24,7 @@ pub(super) enum Mark {
     Query(Range<usize>, Vec<Addition>),
 }
 
-impl Mark {
+impl Insertion {
     pub(super) fn has(&self, addition: Addition) -> bool {
         match self {
             Self::Fields(_, additions) | Self::Query(_, additions) => additions.contains(&addition),
@@ -52,7 +52,7 @@ struct Form {
 
 pub(super) struct Reader {
     pub(super) plan: Arc<Plan>,
-    pub(super) marks: VecDeque<Mark>,
+    pub(super) insertions: VecDeque<Insertion>,
     /// How much of the input lol_html is done with.
     pub(super) read: usize,
     base: Option<Url>,
@@ -86,7 +86,7 @@ impl Reader {
         let meta_due = plan.wants_meta_tag();
         Self {
             plan,
-            marks: VecDeque::new(),
+            insertions: VecDeque::new(),
             read: 0,
             base: None,
             form: None,
@@ -173,8 +173,8 @@ impl Reader {
     pub(super) fn head_or_body(&mut self, element: &Element<'_, '_>) {
         if self.misread == 0 && std::mem::take(&mut self.meta_due) {
             let tag = element.source_location().bytes();
-            self.marks
-                .push_back(Mark::Meta(if element.tag_name() == "head" {
+            self.insertions
+                .push_back(Insertion::Meta(if element.tag_name() == "head" {
                     tag.end
                 } else {
                     tag.start
@@ -190,8 +190,8 @@ impl Reader {
                 .is_some_and(|it| it.trim().eq_ignore_ascii_case("no-referrer")),
         };
         if hides && self.misread == 0 {
-            self.marks
-                .push_back(Mark::Referrer(element.source_location().bytes().end));
+            self.insertions
+                .push_back(Insertion::Referrer(element.source_location().bytes().end));
         }
     }
 
@@ -225,7 +225,7 @@ impl Reader {
             foreign,
         });
         if !additions.is_empty() {
-            self.marks.push_back(Mark::Fields(at, additions));
+            self.insertions.push_back(Insertion::Fields(at, additions));
         }
         true
     }
@@ -262,9 +262,9 @@ impl Reader {
                     .as_ref()
                     .is_none_or(|t| t.as_ref().is_some_and(|t| plan.allows(addition, t)))
         };
-        let mut marks = self.marks.iter_mut().rev();
-        if let Some(Mark::Fields(_, additions)) =
-            marks.find(|mark| matches!(mark, Mark::Fields(..)))
+        let mut insertions = self.insertions.iter_mut().rev();
+        if let Some(Insertion::Fields(_, additions)) =
+            insertions.find(|insertion| matches!(insertion, Insertion::Fields(..)))
         {
             additions.retain(stays);
             // With nothing left to decide, the form need not be held back.
@@ -311,12 +311,12 @@ impl Reader {
         if !additions.is_empty() {
             // Two attributes of one tag are reported in the order of the list, not of the source.
             let before = self
-                .marks
+                .insertions
                 .iter()
-                .rposition(|mark| mark.start() <= value.bytes().start);
-            self.marks.insert(
+                .rposition(|insertion| insertion.start() <= value.bytes().start);
+            self.insertions.insert(
                 before.map_or(0, |index| index + 1),
-                Mark::Query(value.bytes(), additions),
+                Insertion::Query(value.bytes(), additions),
             );
         }
     }

@@ -18,7 +18,7 @@ use lol_html::{
 use super::{
     link,
     plan::{Addition, Plan, Values},
-    reader::{Mark, Reader},
+    reader::{Insertion, Reader},
 };
 use crate::csrf::TokenKind;
 
@@ -164,7 +164,7 @@ impl Parser {
 /// Copies `input`, which starts at offset `from`, to `out` with the marks filled in.
 fn splice(
     (plan, values): (&Plan, &Values),
-    marks: impl Iterator<Item = Mark>,
+    insertions: impl Iterator<Item = Insertion>,
     (input, from): (&[u8], usize),
     out: &mut Vec<u8>,
 ) {
@@ -172,18 +172,18 @@ fn splice(
     // Most links of a page get the same query.
     let mut query_additions = Vec::new();
     let mut query = String::new();
-    for mark in marks {
-        let Some(start) = mark.start().checked_sub(from) else {
+    for insertion in insertions {
+        let Some(start) = insertion.start().checked_sub(from) else {
             continue;
         };
-        let (at, joint, text): (_, _, Cow<'_, str>) = match mark {
-            Mark::Fields(_, additions) => (
+        let (at, joint, text): (_, _, Cow<'_, str>) = match insertion {
+            Insertion::Fields(_, additions) => (
                 start,
                 "",
                 plan.elements(&additions, values, r#"<input type="hidden""#, "value")
                     .into(),
             ),
-            Mark::Meta(_) => (
+            Insertion::Meta(_) => (
                 start,
                 "",
                 plan.elements(
@@ -194,12 +194,12 @@ fn splice(
                 )
                 .into(),
             ),
-            Mark::Referrer(_) => (
+            Insertion::Referrer(_) => (
                 start,
                 "",
                 r#"<meta name="referrer" content="same-origin">"#.into(),
             ),
-            Mark::Query(value, additions) => {
+            Insertion::Query(value, additions) => {
                 if additions != query_additions {
                     query = plan.query(&additions, values, "&amp;");
                     query_additions = additions;
@@ -281,22 +281,24 @@ impl Rewriter {
         let mut reader = lock(&self.parser.reader);
         let (len, due) = if what == Release::Finished && self.parser.html.is_some() {
             let finished = reader.finished();
-            let due = reader.marks.partition_point(|mark| mark.start() < finished);
+            let due = reader
+                .insertions
+                .partition_point(|insertion| insertion.start() < finished);
             (finished.saturating_sub(self.sent).min(self.held.len()), due)
         } else {
-            (self.held.len(), reader.marks.len())
+            (self.held.len(), reader.insertions.len())
         };
         let mut out = Vec::with_capacity(len + due * 160);
         let plan = reader.plan.clone();
-        let is_token = |mark: &Mark| {
+        let is_token = |insertion: &Insertion| {
             [TokenKind::Post, TokenKind::Get]
                 .iter()
-                .any(|&kind| mark.has(Addition::Token(kind)))
+                .any(|&kind| insertion.has(Addition::Token(kind)))
         };
-        self.has_sent_token |= reader.marks.iter().take(due).any(is_token);
+        self.has_sent_token |= reader.insertions.iter().take(due).any(is_token);
         splice(
             (&plan, &self.values),
-            reader.marks.drain(..due),
+            reader.insertions.drain(..due),
             (&self.held[..len], self.sent),
             &mut out,
         );
@@ -310,7 +312,7 @@ impl Rewriter {
 pub struct Marked<'a> {
     page: &'a [u8],
     plan: Arc<Plan>,
-    marks: Vec<Mark>,
+    insertions: Vec<Insertion>,
 }
 
 impl<'a> Marked<'a> {
@@ -319,22 +321,30 @@ impl<'a> Marked<'a> {
         let plan = Arc::new(plan);
         let mut parser = Parser::new(plan.clone(), encoding);
         parser.write(page);
-        let marks = std::mem::take(&mut lock(&parser.reader).marks).into();
-        Self { page, plan, marks }
+        let insertions = std::mem::take(&mut lock(&parser.reader).insertions).into();
+        Self {
+            page,
+            plan,
+            insertions,
+        }
     }
 
     /// The additions that the page has a place for.
     pub fn additions(&self) -> Vec<Addition> {
-        let has = |&addition: &Addition| self.marks.iter().any(|mark| mark.has(addition));
+        let has = |&addition: &Addition| {
+            self.insertions
+                .iter()
+                .any(|insertion| insertion.has(addition))
+        };
         self.plan.additions().iter().copied().filter(has).collect()
     }
 
     /// The page with the values in their places.
     pub fn fill(self, values: &Values) -> Vec<u8> {
-        let mut out = Vec::with_capacity(self.page.len() + self.marks.len() * 160);
+        let mut out = Vec::with_capacity(self.page.len() + self.insertions.len() * 160);
         splice(
             (&self.plan, values),
-            self.marks.into_iter(),
+            self.insertions.into_iter(),
             (self.page, 0),
             &mut out,
         );

@@ -139,7 +139,7 @@ impl Caller {
     /// Whether it is a *passenger* of the record with this secret: a program to which a browser has handed its cookies.
     /// It is let in, and moves nothing on, so the browser is never the one that is left behind.
     pub(crate) fn is_passenger_of(&self, secret: &Secret) -> bool {
-        self.is_bare && secret.is_browsers()
+        self.is_bare && secret.is_browser_login()
     }
 
     /// Whether it gets no new session, since that could overwrite a cookie which the browser has held back.

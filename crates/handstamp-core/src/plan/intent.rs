@@ -24,10 +24,10 @@ pub enum Intent {
     RefuseWrite(Handle),
     /// Store a change that sends a cookie.
     Save(Box<Save>),
-    /// The second half of `Save`, which runs after `WeighKeys`.
-    SaveWeighed(Box<Save>),
+    /// The second half of `Save`, which runs after `CheckKeysForTheft`.
+    SaveChecked(Box<Save>),
     /// Check the request's keys for signs of theft, before the reply clears or overwrites their cookie.
-    WeighKeys,
+    CheckKeysForTheft,
     /// Decide on the cookies that the reply carries.
     Reply(Box<Reply>),
     /// The second half of `Reply`, which decides on the remember-me key.

@@ -49,7 +49,7 @@ impl Changes {
 }
 
 /// The keys of a front's note, and of the app's name. They are no UTF-8, so no app can name or list them, in any release.
-const NOTE: &[u8] = b"\xff";
+const COOKIE_END: &[u8] = b"\xff";
 const APP: &[u8] = b"\xfe";
 /// The key of what tells one place that holds the app's user from another.
 const SOURCE: &[u8] = b"\xfd";
@@ -80,7 +80,7 @@ impl Data {
     /// Reads stored data, sharing its buffer.
     pub fn decode(bytes: &Bytes) -> Result<Self, FormatError> {
         let (pairs, flashes, opaque): (Vec<(Blob<'_>, Blob<'_>)>, Vec<Flash>, Blob<'_>) =
-            format::open(bytes)?;
+            format::decode(bytes)?;
         if !pairs.is_sorted_by(|a, b| a.0.0 < b.0.0) {
             return Err(FormatError::Damaged);
         }
@@ -135,7 +135,7 @@ impl Data {
     pub fn encode(&self) -> Bytes {
         let pairs: Vec<_> = self.pairs().map(|(k, v)| (Blob(k), Blob(v))).collect();
         let size: usize = pairs.iter().map(|(k, v)| k.0.len() + v.0.len() + 6).sum();
-        format::seal(
+        format::encode(
             &(pairs, &self.flashes, Blob(&self.opaque)),
             size + self.opaque.len() + 16,
         )
@@ -180,14 +180,14 @@ impl Data {
     }
 
     /// What a front has noted beside its opaque bytes.
-    pub fn note(&self) -> Option<&[u8]> {
-        self.value(NOTE)
+    pub fn cookie_end(&self) -> Option<&[u8]> {
+        self.value(COOKIE_END)
     }
 
     /// Sets or removes that note.
-    pub fn set_note(&mut self, note: Option<Vec<u8>>) {
-        if self.note() != note.as_deref() {
-            self.changed.insert(NOTE.into(), note);
+    pub fn set_cookie_end(&mut self, cookie_end: Option<Vec<u8>>) {
+        if self.cookie_end() != cookie_end.as_deref() {
+            self.changed.insert(COOKIE_END.into(), cookie_end);
         }
     }
 
@@ -227,7 +227,7 @@ impl Data {
     /// What is known of the login.
     pub fn login(&self) -> Result<LoginData, FormatError> {
         self.value(LOGIN)
-            .map_or(Ok(LoginData::default()), format::open)
+            .map_or(Ok(LoginData::default()), format::decode)
     }
 
     /// The same for stored data. A key may have none at all.
@@ -241,7 +241,7 @@ impl Data {
 
     /// Sets that.
     pub fn set_login(&mut self, login: &LoginData) {
-        let sealed = (*login != LoginData::default()).then(|| format::seal(login, 72).to_vec());
+        let sealed = (*login != LoginData::default()).then(|| format::encode(login, 72).to_vec());
         if self.value(LOGIN) != sealed.as_deref() {
             self.changed.insert(LOGIN.into(), sealed);
         }

@@ -50,9 +50,9 @@ impl Record {
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         match format::version(bytes)? {
             Version::One => v1::decode(bytes),
-            Version::Two => format::open_as(Version::Two, bytes),
+            Version::Two => format::decode_as(Version::Two, bytes),
             Version::Three => {
-                let (mut record, limits) = format::open_as(Version::Three, bytes)?;
+                let (mut record, limits) = format::decode_as(Version::Three, bytes)?;
                 match &mut record {
                     Self::Session(session) => session.limits = limits,
                     Self::Key(key) => key.limits = limits,
@@ -63,7 +63,7 @@ impl Record {
                 Ok(record)
             }
             Version::Four => {
-                let (mut record, limits, binding) = format::open_as(Version::Four, bytes)?;
+                let (mut record, limits, binding) = format::decode_as(Version::Four, bytes)?;
                 match &mut record {
                     Self::Session(session) => (session.limits, session.binding) = (limits, binding),
                     Self::Key(key) => (key.limits, key.binding) = (limits, binding),
@@ -73,7 +73,7 @@ impl Record {
                 Ok(record)
             }
             Version::Five => {
-                let (session, binding, sealed) = format::open_as(Version::Five, bytes)?;
+                let (session, binding, sealed) = format::decode_as(Version::Five, bytes)?;
                 Ok(SessionRecord {
                     binding,
                     sealed: Some(sealed),
@@ -90,7 +90,7 @@ impl Record {
         if let Self::Session(session) = self
             && let Some(sealed) = &session.sealed
         {
-            return format::seal_as(Version::Five, &(session, &session.binding, sealed), 384);
+            return format::encode_as(Version::Five, &(session, &session.binding, sealed), 384);
         }
         let limits = match self {
             Self::Session(session) => session.limits,
@@ -98,12 +98,12 @@ impl Record {
             Self::Incident(_) | Self::Pointer(_) | Self::Device(_) => OwnLimits::default(),
         };
         if self.binding().is_some() || self.as_device().is_some() {
-            return format::seal_as(Version::Four, &(self, limits, self.binding()), 384);
+            return format::encode_as(Version::Four, &(self, limits, self.binding()), 384);
         }
         if limits != OwnLimits::default() {
-            return format::seal_as(Version::Three, &(self, limits), 320);
+            return format::encode_as(Version::Three, &(self, limits), 320);
         }
-        v1::encode(self).unwrap_or_else(|| format::seal_as(Version::Two, self, 320))
+        v1::encode(self).unwrap_or_else(|| format::encode_as(Version::Two, self, 320))
     }
 
     /// The session, if it is one.

@@ -17,17 +17,17 @@ impl Secret {
     }
 
     /// Whether its record is part of a *browser login*: one that a browser began, with Fetch Metadata.
-    pub fn is_browsers(&self) -> bool {
+    pub fn is_browser_login(&self) -> bool {
         self.0.starts_with(OF_APP_AND_BROWSER) || self.0.starts_with(OF_BROWSER)
     }
 
     /// Makes a random secret say both. It must not have signed anything yet.
-    pub fn with_prefix(mut self, app: Option<Label>, is_browsers: bool) -> Self {
-        let start = match (app, is_browsers) {
+    pub fn with_prefix(mut self, app: Option<Label>, is_browser_login: bool) -> Self {
+        let start = match (app, is_browser_login) {
             (Some(_), true) => OF_APP_AND_BROWSER,
             (Some(_), false) => OF_APP,
             (None, true) => OF_BROWSER,
-            (None, false) if self.is_browsers() => OF_NEITHER,
+            (None, false) if self.is_browser_login() => OF_NEITHER,
             (None, false) => return self,
         };
         self.0[..6].copy_from_slice(start);

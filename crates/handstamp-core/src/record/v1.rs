@@ -72,7 +72,7 @@ struct Head<'a> {
 }
 
 pub(super) fn decode(bytes: &[u8]) -> Result<Record, FormatError> {
-    Ok(match format::open(bytes)? {
+    Ok(match format::decode(bytes)? {
         Stored::Head(head) => match head.kind {
             Kind::Session => head.into_session().into(),
             Kind::Key => head.into_key().ok_or(FormatError::Damaged)?.into(),
@@ -96,7 +96,7 @@ pub(super) fn encode(record: &Record) -> Option<Bytes> {
     if matches!(&stored, Stored::Head(head) if is_assumed(head)) {
         return None;
     }
-    Some(format::seal(&stored, 256))
+    Some(format::encode(&stored, 256))
 }
 
 impl<'a> Head<'a> {

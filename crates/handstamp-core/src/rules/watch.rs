@@ -156,7 +156,10 @@ pub(super) fn missing_proof(
 ) -> Result<Option<Step>, Need> {
     let missing_proof =
         binding::missing_proof_if_enforced(binding.filter(|_| facts.settings.is_watching), facts)?;
-    Ok((missing_proof == Some(binding::MissingProof::Proof)).then(|| note(Cause::ProofMissing)))
+    Ok(
+        (missing_proof == Some(binding::MissingProof::NoSession))
+            .then(|| note(Cause::ProofMissing)),
+    )
 }
 
 /// Notes a time limit that would have ended the session between these two uses.

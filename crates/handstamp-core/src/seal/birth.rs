@@ -22,7 +22,7 @@ pub struct Birth {
     /// How long its cookies live.
     pub lifetime: Lifetime,
     /// Whether a browser has asked for it, with Fetch Metadata.
-    pub is_browsers: bool,
+    pub is_browser_login: bool,
     /// Whether it may have been a login.
     pub has_sign: bool,
 }
@@ -61,7 +61,7 @@ impl Birth {
         let flags = [
             self.lifetime.is_open_ended,
             self.lifetime.is_partitioned,
-            self.is_browsers,
+            self.is_browser_login,
             self.has_sign,
         ];
         nonce[7] = flags
@@ -81,7 +81,7 @@ impl Birth {
     pub fn read(locator: Locator, nonce: Nonce) -> Self {
         let arrived = number(&locator[..6]);
         let (replied, life) = (arrived + number(&nonce[..3]), number(&nonce[3..7]));
-        let [is_open_ended, is_partitioned, is_browsers, has_sign] =
+        let [is_open_ended, is_partitioned, is_browser_login, has_sign] =
             [8, 4, 2, 1].map(|bit| nonce[7] & bit != 0);
         let until = (life > 0).then_some(replied + life * 1000);
         Self {
@@ -92,7 +92,7 @@ impl Birth {
                 is_open_ended,
                 is_partitioned,
             },
-            is_browsers,
+            is_browser_login,
             has_sign,
         }
     }

@@ -42,7 +42,7 @@ impl Key {
     pub(crate) fn secret_of(&self, locator: Locator, nonce: Nonce) -> Secret {
         let mac = (self.sessions.mac(Purpose::SealedSession, &locator)).chain_update(nonce);
         Secret::new(mac.finalize().into_bytes().into())
-            .with_prefix(None, Birth::read(locator, nonce).is_browsers)
+            .with_prefix(None, Birth::read(locator, nonce).is_browser_login)
     }
 }
 

@@ -17,22 +17,22 @@ use crate::{
     facts,
     failure::{Done, Failure},
     settings::{self, Setter, Setup},
-    worker::Asker,
+    worker::SetupKey,
 };
 
 /// The path of the store that a session goes to, and who has chosen it.
-fn store_of(asker: &Asker) -> (String, Setter) {
+fn store_of(setup_key: &SetupKey) -> (String, Setter) {
     let named = settings::current("handstamp.store");
     if !named.is_empty() {
         return (named, Setter::Operator);
     }
     // The app's save path is for its own handler.
-    if asker.protocol == Protocol::Guard {
+    if setup_key.protocol == Protocol::Guard {
         return (facts::operators_save_path().trim().into(), Setter::Operator);
     }
     let configured = settings::current("session.save_path");
     // A subclass of `SessionHandler` can pass any path to its parent.
-    let passed = asker.passed_path.as_deref().map(str::trim);
+    let passed = setup_key.passed_path.as_deref().map(str::trim);
     match passed.filter(|&path| path != configured && !facts::is_fixed("session.save_path")) {
         Some(path) => (path.into(), Setter::script()),
         None => (configured, Setter::current()),
@@ -46,12 +46,12 @@ impl Request {
         protocol: Protocol,
         https: bool,
     ) -> Result<Rc<Setup>, Failure> {
-        let asker = Asker {
+        let setup_key = SetupKey {
             protocol,
             passed_path: self.save_path.clone(),
             https,
         };
-        self.worker()?.setup(asker, store_of).await
+        self.worker()?.setup(setup_key, store_of).await
     }
 
     /// The same, with the cookie that this request needs.
@@ -80,7 +80,7 @@ impl Request {
     /// Makes the session of the present name and store the current one. Each is checked for CSRF
     /// once, and again if it is started under other settings.
     pub(super) async fn admit(&mut self, protocol: Protocol) -> Done {
-        self.watch();
+        self.hold_output();
         let setup = self.setup(protocol).await?;
         let came = |setup: &Setup| {
             (self.incoming.iter()).any(|incoming| incoming.cookie(setup.cookie()).is_some())
@@ -107,7 +107,7 @@ impl Request {
         }
         let arrival = self.arrive(&setup);
         if let Some(named) = self.named().filter(|_| !keeps_own) {
-            arrival.go_on_from(named.session.exchange());
+            arrival.go_on_from(named.session.admitted());
         }
         if facts::is_web() && (keeps_own || !self.output.is_held()) {
             // A remember-me key must not be spent on a reply that cannot carry its successor.
@@ -176,7 +176,7 @@ impl Request {
         exit.count_failure(&error);
         match self.named() {
             None => self.refused = Some(exit),
-            Some(named) if !keeps_own => exit.give_back(named.session.exchange()),
+            Some(named) if !keeps_own => exit.give_back(named.session.admitted()),
             Some(_) => {}
         }
         Err(error.into())

@@ -9,7 +9,7 @@ use crate::facts::{self, Removal};
 /// Takes back PHP's cookie where it would name no session of the visitor's, and ours where the script
 /// has taken back PHP's.
 pub(super) fn reconcile(session: &Session, incoming: &Incoming, headers: &mut HeaderMap) {
-    let (name, state, exchange) = (&session.host().0.name, session.state(), session.exchange());
+    let (name, state, admitted) = (&session.host().0.name, session.state(), session.admitted());
     let own = &state.payload.id;
     let is_held = || own.is_empty() || incoming.cookie(name).as_ref() == Some(own);
     let mut sets_php_cookie = false;
@@ -18,7 +18,7 @@ pub(super) fn reconcile(session: &Session, incoming: &Incoming, headers: &mut He
             return Some(line.clone());
         }
         let id = php_cookie::id_in(line.as_bytes(), name);
-        let mended = match state.app_cookie(id.as_deref(), exchange.leaves_live_session(), is_held)
+        let mended = match state.app_cookie(id.as_deref(), admitted.leaves_live_session(), is_held)
         {
             AppCookie::Keep => line.clone(),
             AppCookie::SetOwn => php_cookie::with_id(line.as_bytes(), name, own)
@@ -44,10 +44,10 @@ pub(super) fn reconcile(session: &Session, incoming: &Incoming, headers: &mut He
     let goes_too = match facts::status().cookie_removal {
         Removal::Nothing => false,
         Removal::Replaced => !is_held(),
-        Removal::Removed => !is_held() || exchange.cookies_can_wait(),
+        Removal::Removed => !is_held() || admitted.cookies_can_wait(),
     };
-    if goes_too && !sets_php_cookie && exchange.has_live_session() {
-        exchange.withhold_cookies();
+    if goes_too && !sets_php_cookie && admitted.has_live_session() {
+        admitted.withhold_cookies();
     }
 }
 

@@ -139,9 +139,9 @@ impl Request {
             BOTH => TokenKind::Post,
             one => token_kind(one)?,
         };
-        let exchange = self.any_session().await?.exchange();
-        let token = incoming::form_field(&exchange.settings().csrf.name, exchange.settings());
-        let constant = exchange
+        let admitted = self.any_session().await?.admitted();
+        let token = incoming::form_field(&admitted.settings().csrf.name, admitted.settings());
+        let constant = admitted
             .validate(kind, token.as_deref())
             .map_or(INVALID, |()| VALID);
         self.effects.result(constant);

@@ -3,7 +3,7 @@
 //!
 //! | File | Job |
 //! | --- | --- |
-//! | `body`, `incoming`, `causes` | the request, as the door takes it, and why PHP calls |
+//! | `body`, `incoming`, `calls` | the request, as the door takes it, and why PHP calls |
 //! | `headers`, `php_cookie`, `compression`, `output` | the reply, as the script has made it |
 //! | `files`, `host` | what the rules need of PHP |
 //! | `upload` | the session that PHP opens to note an upload's progress |
@@ -18,7 +18,7 @@
 mod admit;
 mod binding;
 pub(crate) mod body;
-mod causes;
+mod calls;
 mod compression;
 mod cookies;
 mod files;
@@ -36,6 +36,6 @@ mod steps;
 mod upload;
 mod user_key;
 
-pub(crate) use causes::{Collection, Destruction, Maker, OldSession, Opening};
+pub(crate) use calls::{Collection, Destruction, Maker, OldSession, Opening};
 pub(crate) use reply::Release;
 pub(crate) use state::{Request, Stage};

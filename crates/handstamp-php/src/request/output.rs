@@ -12,7 +12,7 @@ const MAX_HELD: usize = 1 << 20;
 pub(super) enum Output {
     /// No session has been started, or none in time.
     #[default]
-    Unwatched,
+    NotHeld,
     Held(Vec<u8>),
     /// To be sent in place of the script's.
     Replaced(Box<Response<String>>),
@@ -41,7 +41,7 @@ impl Output {
                 let text = codec.unpack(bytes).unwrap_or_default();
                 effects.send(codec.pack(&page.write(&text), false));
             }
-            Self::Unwatched | Self::Passing => effects.send(bytes.into()),
+            Self::NotHeld | Self::Passing => effects.send(bytes.into()),
             Self::Replaced(_) | Self::Muted => {}
         }
     }

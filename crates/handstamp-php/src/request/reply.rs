@@ -160,13 +160,13 @@ impl Request {
             }
         }
         if matches!(self.output, Output::Passing) {
-            self.effects.add(Effect::Unwatch);
+            self.effects.add(Effect::PassOutput);
         }
     }
 
     async fn send_headers(&mut self, script: HeaderMap, why: Release) {
         let mut headers = script.clone();
-        let sessions = self.sessions.iter().map(|named| named.session.exchange());
+        let sessions = self.sessions.iter().map(|named| named.session.admitted());
         let exit = Exit::of_all(sessions, self.refused.take());
         let has_sessions = exit.has_sessions();
         let mut body = Vec::new();
@@ -222,7 +222,7 @@ impl Request {
         for session in self
             .sessions
             .iter()
-            .map(|named| named.session.exchange())
+            .map(|named| named.session.admitted())
             .filter(|session| session.settings().binding.is_some())
         {
             session.suggest_binding_path(binding::default_path());
@@ -261,7 +261,7 @@ impl Request {
                     .protects(TokenKind::Get)
             };
             for named in self.sessions.iter().filter(has_tokens) {
-                named.session.exchange().note_choices(Choices {
+                named.session.admitted().note_choices(Choices {
                     form: Vec::new(),
                     stored: named.session.state().first_read.iter().cloned().collect(),
                 });

@@ -14,7 +14,7 @@ use handstamp_core::{
 use percent_encoding::percent_decode;
 
 use super::{
-    causes::Opening,
+    calls::Opening,
     headers,
     host::{Php, Session},
     incoming,
@@ -90,7 +90,7 @@ impl Request {
                 let answer = Fetched::new(&setup.manager, ours, opening.is_writable).await;
                 match answer.routine(&setup.manager, id) {
                     Ok(routine) => {
-                        self.watch();
+                        self.hold_output();
                         self.effects.text(Effect::ReturnBytes, routine.data());
                         self.short = Some(Short {
                             routine,
@@ -203,7 +203,7 @@ impl Request {
         }
         self.effects.add(Effect::SendHeaders);
         self.effects.send(std::mem::take(body));
-        self.effects.add(Effect::Unwatch);
+        self.effects.add(Effect::PassOutput);
         self.output = Output::Passing;
         true
     }

@@ -11,7 +11,7 @@ use handstamp_core::rules::app_id::{
 };
 
 use super::{
-    causes::{Maker, Opening},
+    calls::{Maker, Opening},
     incoming::came_as_parameter,
     state::{NamedSession, Request},
     upload::Upload,
@@ -69,7 +69,7 @@ impl Request {
                 && referer()
                     .is_some_and(|from| !from.is_empty() && !from.contains(&setup.referer_check)),
         };
-        let travels_in_urls = named.session.exchange().has_id_in_urls();
+        let travels_in_urls = named.session.admitted().has_id_in_urls();
         let has_id = |other: &NamedSession| {
             other.session.state().payload.id == id
                 || incoming.came_as_cookie(&other.setup().name, id)
@@ -147,7 +147,7 @@ impl Request {
     /// It is left alone, and this store gets a cookie of its own. Says whether that has just happened.
     async fn set_store_apart(&mut self) -> bool {
         let is_due = |named: &&mut NamedSession| {
-            named.setup().cookie_apart.is_some() && named.session.exchange().has_unknown_id()
+            named.setup().cookie_apart.is_some() && named.session.admitted().has_unknown_id()
         };
         let Some(named) = self.named().filter(is_due) else {
             return false;
@@ -184,9 +184,9 @@ impl Request {
             return Ok(());
         };
         let mut pair = String::new();
-        if named.session.exchange().has_id_in_urls() {
+        if named.session.admitted().has_id_in_urls() {
             named.session.checkpoint().await?;
-            let id = named.session.exchange().current_id();
+            let id = named.session.admitted().current_id();
             pair.extend(id.map(|id| format!("{}={id}", named.setup().name)));
         }
         self.effects.text(Effect::SetUrlId, pair);

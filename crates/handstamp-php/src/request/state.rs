@@ -9,7 +9,7 @@ use handstamp::{
 use handstamp_core::time::Millis;
 use http::{HeaderValue, Response, StatusCode, header};
 
-use super::{causes::Maker, host::Session, incoming::Incoming, output::Output, upload::Upload};
+use super::{calls::Maker, host::Session, incoming::Incoming, output::Output, upload::Upload};
 use crate::{
     effects::{E_WARNING, Effect, Effects},
     facts,
@@ -172,11 +172,11 @@ impl Request {
     }
 
     /// Holds the reply back, unless it is too late for that.
-    pub(super) fn watch(&mut self) {
+    pub(super) fn hold_output(&mut self) {
         let status = facts::status();
-        if status.is_web && !status.headers_sent && matches!(self.output, Output::Unwatched) {
+        if status.is_web && !status.headers_sent && matches!(self.output, Output::NotHeld) {
             self.output = Output::Held(Vec::new());
-            self.effects.add(Effect::Watch);
+            self.effects.add(Effect::HoldOutput);
         }
     }
 
@@ -193,7 +193,7 @@ impl Request {
             }
             Failure::Session(error) => {
                 if let Some(named) = self.sessions.get(self.current) {
-                    named.session.exchange().count_failure(&error);
+                    named.session.admitted().count_failure(&error);
                 }
                 (error.to_string(), error.reply_to(request))
             }
@@ -212,7 +212,7 @@ impl Request {
             return self.warn_script(message, stage);
         }
         self.standing = Standing::Refused;
-        self.watch();
+        self.hold_output();
         if self.output.is_held() {
             self.output = Output::Replaced(Box::new(reply));
         }
@@ -229,7 +229,7 @@ impl Request {
     /// Sends this reply, and keeps the script from running.
     pub(super) fn answer_in_place_of_script(&mut self, reply: Response<String>) {
         self.standing = Standing::Refused;
-        self.watch();
+        self.hold_output();
         self.output = Output::Replaced(Box::new(reply));
         self.effects.add(Effect::Stop);
     }

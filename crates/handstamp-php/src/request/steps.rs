@@ -6,7 +6,7 @@ use handstamp_core::{plan::Tombstone, rules::app_id::user::Found};
 
 use super::user_key;
 use super::{
-    causes::{Collection, Destruction, OldSession},
+    calls::{Collection, Destruction, OldSession},
     state::Request,
 };
 use crate::{effects::Effect, facts, failure::Done};

@@ -34,9 +34,9 @@ impl Request {
 
 impl Upload {
     /// Locks the visitor's session, if there is one.
-    pub(super) async fn open(exchange: Admitted) -> Result<Option<Self>, Failure> {
-        let session = exchange.visit().session_mut().await?;
-        let Some(payload) = session.payload()?.filter(|_| exchange.has_live_session()) else {
+    pub(super) async fn open(admitted: Admitted) -> Result<Option<Self>, Failure> {
+        let session = admitted.visit().session_mut().await?;
+        let Some(payload) = session.payload()?.filter(|_| admitted.has_live_session()) else {
             session.discard().await;
             return Ok(None);
         };

@@ -17,7 +17,7 @@ use http::{HeaderMap, HeaderName};
 use super::{LoadUser, convert, extract};
 use crate::{
     Error, Session, Visit,
-    guard::{self, Asker, Guard, Way},
+    guard::{self, Guard, Requester, Way},
 };
 
 type Condition =
@@ -108,7 +108,7 @@ impl RequireLogin {
         let Some(error) = convert::cause(&reply).filter(|error| Guard::is_about(error)) else {
             return reply;
         };
-        let asker = Asker::of(&convert::from_headers(request.headers()), visit);
+        let asker = Requester::of(&convert::from_headers(request.headers()), visit);
         let way = self.guard.way(error, &asker, visit);
         let mut reply = convert::complete(reply, |error, headers| {
             visit.note_refusal(error, headers);

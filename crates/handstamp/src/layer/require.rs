@@ -19,7 +19,7 @@ use tower_service::Service;
 use super::{LoadUser, extract::visit, refusal, user};
 use crate::{
     Error, Session, Visit,
-    guard::{self, Asker, Guard, Way},
+    guard::{self, Guard, Requester, Way},
 };
 
 type Verdict = Result<(), Response>;
@@ -145,7 +145,7 @@ impl RequireLogin {
         Ok(())
     }
 
-    fn answer(&self, mut reply: Response, asker: &Asker, visit: &Visit) -> Response {
+    fn answer(&self, mut reply: Response, asker: &Requester, visit: &Visit) -> Response {
         let Some(error) = refusal::cause(&reply).filter(|error| Guard::is_about(error)) else {
             return reply;
         };
@@ -204,7 +204,7 @@ where
                 Ok(visit) => visit.clone(),
                 Err(error) => return Ok(error.into_response()),
             };
-            let asker = Asker::of(&parts.headers, &visit);
+            let asker = Requester::of(&parts.headers, &visit);
             if let Err(refusal) = layer.admit(&mut parts, &visit).await {
                 return Ok(layer.answer(refusal, &asker, &visit));
             }

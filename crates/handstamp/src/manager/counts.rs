@@ -52,7 +52,7 @@ impl Counter {
 
 /// Damaged counts start anew. A later release's are left alone.
 fn decode(stored: Option<&Stored>) -> Result<Counts, StoreError> {
-    match stored.map(|stored| format::open(&stored.data)) {
+    match stored.map(|stored| format::decode(&stored.data)) {
         Some(Err(newer @ FormatError::Newer(_))) => {
             Err(StoreError::caused_by("cannot read the counts", newer))
         }
@@ -154,7 +154,7 @@ impl Manager {
                 let retention = Retention::until(self.now() + counts::LIFE);
                 let mut write = self.write_of(
                     &Record::Pointer(None),
-                    Some(format::seal(&counts, 1024)),
+                    Some(format::encode(&counts, 1024)),
                     retention,
                 );
                 write.has_priority = false;

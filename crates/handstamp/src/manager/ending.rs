@@ -175,7 +175,7 @@ impl Manager {
     ) -> BoxFuture<'_, Result<Outcome, (Handle, Error)>> {
         Box::pin(async move {
             let mut run = self.run(Caller::default(), self.now());
-            run.is_part = true;
+            run.is_one_of_many = true;
             let head = self.load_without_data(handle).await;
             run.facts
                 .learn(handle, head.map_err(|error| (handle, error))?);

@@ -10,7 +10,7 @@ use handstamp_core::{
     record::Record,
     rules::{
         app_id::{owner, payload::Payload},
-        sessions::retention::expendability,
+        sessions::retention::eviction_rank,
     },
     time::Millis,
 };
@@ -101,7 +101,7 @@ impl Manager {
             let rank = |(handle, record): (_, Result<_, _>)| {
                 let record: Record = record.ok()?;
                 let has_app = record.secret()?.app().is_some();
-                Some((expendability(&record, self.at())?, handle, has_app))
+                Some((eviction_rank(&record, self.at())?, handle, has_app))
             };
             found.extend(page.into_iter().filter_map(rank));
         }

@@ -40,7 +40,7 @@ impl Manager {
         };
         match entry.record.map_err(Error::unreadable(handle))? {
             Record::Incident(report) if self.now() < report.expires => {
-                let sessions = format::open(&entry.data).map_err(Error::unreadable(handle))?;
+                let sessions = format::decode(&entry.data).map_err(Error::unreadable(handle))?;
                 Ok(Some(self.describe_incident(handle, report, sessions)))
             }
             _ => Ok(None),

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 use super::{
     Manager,
     data::Unsaved,
-    queue::{Place, Turn},
+    queue::{Ticket, Turn},
     records::Fenced,
     relay::{self, Relay},
 };
@@ -55,7 +55,7 @@ enum Source {
 
 /// A record's lock. Dropping it frees it.
 pub(crate) struct Lock {
-    place: Option<Place>,
+    ticket: Option<Ticket>,
     token: u64,
     /// True from the moment of asking: a call that is dropped may still arrive.
     may_be_held: bool,
@@ -63,9 +63,9 @@ pub(crate) struct Lock {
 }
 
 impl Lock {
-    fn new(place: Place, token: u64) -> Self {
+    fn new(ticket: Ticket, token: u64) -> Self {
         Self {
-            place: Some(place),
+            ticket: Some(ticket),
             token,
             may_be_held: false,
             source: Source::Store,
@@ -83,7 +83,7 @@ impl Lock {
     /// For a lock that a write has freed, or that is passed on.
     pub(super) fn let_go(&mut self) {
         self.may_be_held = false;
-        self.place = None;
+        self.ticket = None;
     }
 
     /// Waits until the earlier holders' writes are stored. If it was passed on, returns the stored record.
@@ -103,13 +103,13 @@ impl Lock {
         known: impl FnOnce() -> Entry,
         data: Option<&Bytes>,
     ) -> Option<(Arc<Relay>, u64)> {
-        let place = self.place.as_ref()?;
+        let ticket = self.ticket.as_ref()?;
         let relay = match &self.source {
-            Source::Relay(relay) if relay.can_go_on() => place.leave_for_next(|| relay.clone()),
-            &Source::StoreAt(at) if relay::is_fresh(at) => place.leave_for_next(|| {
+            Source::Relay(relay) if relay.can_go_on() => ticket.leave_for_next(|| relay.clone()),
+            &Source::StoreAt(at) if relay::is_fresh(at) => ticket.leave_for_next(|| {
                 Relay::new(
-                    place.manager.clone(),
-                    (place.handle, self.token),
+                    ticket.manager.clone(),
+                    (ticket.handle, self.token),
                     known(),
                     at,
                 )
@@ -143,9 +143,9 @@ impl Lock {
             return Ok(stored);
         }
         let known = self.wait_for_saves().await?.unwrap_or(known);
-        let Place {
+        let Ticket {
             manager, handle, ..
-        } = self.place.as_ref().ok_or(Unsaved::LockLost)?;
+        } = self.ticket.as_ref().ok_or(Unsaved::LockLost)?;
         let fenced = Fenced::AndFreed(self.token);
         let stored = manager.write_data(*handle, known, data, fenced).await?;
         self.let_go();
@@ -171,16 +171,16 @@ impl Lock {
     }
 
     async fn unlock(&mut self) {
-        if let Some(place) = self.place.as_ref().filter(|_| self.may_be_held) {
-            place.manager.unlock(place.handle, self.token).await;
+        if let Some(ticket) = self.ticket.as_ref().filter(|_| self.may_be_held) {
+            ticket.manager.unlock(ticket.handle, self.token).await;
             self.let_go();
         }
     }
 
     async fn ask(&mut self) -> Result<Locked, Error> {
-        let Place {
+        let Ticket {
             manager, handle, ..
-        } = self.place.as_ref().ok_or(Error::LockLost)?;
+        } = self.ticket.as_ref().ok_or(Error::LockLost)?;
         let lease = manager.lease(self.token);
         self.may_be_held = true;
         let call = || manager.call("lock", |store| store.lock(*handle, lease));
@@ -196,24 +196,24 @@ impl Lock {
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        let (Some(place), token) = (self.place.take_if(|_| self.may_be_held), self.token) else {
+        let (Some(ticket), token) = (self.ticket.take_if(|_| self.may_be_held), self.token) else {
             return;
         };
         let relay = match &self.source {
             Source::Relay(relay) => Some(relay.clone()),
             Source::Store | Source::StoreAt(_) => None,
         };
-        place.free_later(token, relay);
+        ticket.free_later(token, relay);
     }
 }
 
 impl Manager {
     /// Locks and reads in one call, unless that would mean waiting.
     pub(crate) async fn try_lock(&self, handle: Handle) -> Result<Attempt, Error> {
-        let Some((place, token)) = self.first_in_line(handle) else {
+        let Some((ticket, token)) = self.first_in_line(handle) else {
             return Ok(Attempt::Busy);
         };
-        let mut lock = Lock::new(place, token);
+        let mut lock = Lock::new(ticket, token);
         Ok(match lock.ask().await? {
             Locked::Acquired(stored) => Attempt::Locked(lock, self.entry(handle, stored)),
             Locked::Missing => Attempt::Missing,
@@ -265,18 +265,18 @@ impl Manager {
         deadline: Instant,
     ) -> Result<Option<(Lock, Entry)>, Error> {
         let lock = match self.wait_for_turn(handle, deadline).await? {
-            (place, Turn::Ask(token)) => Lock::new(place, token),
-            (place, Turn::AskLater(token)) => {
+            (ticket, Turn::Ask(token)) => Lock::new(ticket, token),
+            (ticket, Turn::AskLater(token)) => {
                 sleep(MAX_PAUSE + Duration::from_millis(2)).await;
-                Lock::new(place, token)
+                Lock::new(ticket, token)
             }
-            (place, Turn::Passed(relay)) => {
+            (ticket, Turn::Passed(relay)) => {
                 let entry = relay.newest();
                 let head = entry.record.as_ref().ok().and_then(Record::as_session);
                 // The passed head may be older than one that this request has read or written itself.
                 let goes_on = matches!(purpose, Purpose::Request(seen) if head == Some(seen))
                     && relay.can_go_on();
-                let mut lock = Lock::new(place, relay.token);
+                let mut lock = Lock::new(ticket, relay.token);
                 lock.may_be_held = true;
                 lock.source = Source::Relay(relay);
                 if goes_on {

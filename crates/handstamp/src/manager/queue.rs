@@ -53,13 +53,13 @@ pub(super) enum Turn {
 }
 
 /// A place in a record's queue. Dropping it leaves the queue.
-pub(super) struct Place {
+pub(super) struct Ticket {
     pub(super) manager: Manager,
     pub(super) handle: Handle,
     has_turn: bool,
 }
 
-impl Place {
+impl Ticket {
     /// Leaves the lock for a waiter, if there is one and this process has not had its share.
     pub(super) fn leave_for_next(&self, relay: impl FnOnce() -> Arc<Relay>) -> Option<Arc<Relay>> {
         let mut table = self.manager.shared.locks.lock();
@@ -83,7 +83,7 @@ impl Place {
     }
 }
 
-impl Drop for Place {
+impl Drop for Ticket {
     fn drop(&mut self) {
         let mut table = self.manager.shared.locks.lock();
         let Entry::Occupied(mut entry) = table.entry(self.handle) else {
@@ -93,8 +93,8 @@ impl Drop for Place {
         // The last waiter has given up on a lock that was left for it. A place is kept until that is free.
         if let Some(relay) = queue.passed.take_if(|_| queue.members == 1) {
             drop(table);
-            let place = self.manager.place(self.handle, self.has_turn);
-            return place.free_later(relay.token, Some(relay));
+            let ticket = self.manager.ticket(self.handle, self.has_turn);
+            return ticket.free_later(relay.token, Some(relay));
         }
         queue.members -= 1;
         if queue.members == 0 {
@@ -107,8 +107,8 @@ impl Drop for Place {
 }
 
 impl Manager {
-    fn place(&self, handle: Handle, has_turn: bool) -> Place {
-        Place {
+    fn ticket(&self, handle: Handle, has_turn: bool) -> Ticket {
+        Ticket {
             manager: self.clone(),
             handle,
             has_turn,
@@ -116,11 +116,11 @@ impl Manager {
     }
 
     /// The first place and its token, if nobody in this process holds or wants the lock.
-    pub(super) fn first_in_line(&self, handle: Handle) -> Option<(Place, u64)> {
+    pub(super) fn first_in_line(&self, handle: Handle) -> Option<(Ticket, u64)> {
         self.start_queue(&mut self.shared.locks.lock(), handle)
     }
 
-    fn start_queue(&self, table: &mut ByHandle<Queue>, handle: Handle) -> Option<(Place, u64)> {
+    fn start_queue(&self, table: &mut ByHandle<Queue>, handle: Handle) -> Option<(Ticket, u64)> {
         let Entry::Vacant(entry) = table.entry(handle) else {
             return None;
         };
@@ -132,7 +132,7 @@ impl Manager {
             busy_since: None,
             passed: None,
         });
-        Some((self.place(handle, true), token))
+        Some((self.ticket(handle, true), token))
     }
 
     /// Whether a request of this process holds the record's lock, or waits for it.
@@ -144,11 +144,11 @@ impl Manager {
         &self,
         handle: Handle,
         deadline: Instant,
-    ) -> Result<(Place, Turn), Error> {
+    ) -> Result<(Ticket, Turn), Error> {
         let turns = {
             let mut table = self.shared.locks.lock();
-            if let Some((place, token)) = self.start_queue(&mut table, handle) {
-                return Ok((place, Turn::Ask(token)));
+            if let Some((ticket, token)) = self.start_queue(&mut table, handle) {
+                return Ok((ticket, Turn::Ask(token)));
             }
             let queue = table
                 .get_mut(&handle)
@@ -160,14 +160,14 @@ impl Manager {
                 .get_or_insert_with(|| Arc::new(Semaphore::new(0)))
                 .clone()
         };
-        let mut place = self.place(handle, false);
+        let mut ticket = self.ticket(handle, false);
         let Ok(Ok(permit)) = timeout_at(deadline, turns.acquire()).await else {
             return Err(Error::LockTimeout);
         };
         permit.forget();
-        place.has_turn = true;
+        ticket.has_turn = true;
         let turn = self.take_turn(handle).ok_or(Error::LockLost)?;
-        Ok((place, turn))
+        Ok((ticket, turn))
     }
 
     fn take_turn(&self, handle: Handle) -> Option<Turn> {

@@ -48,7 +48,7 @@ pub(crate) struct Run {
     /// Whether it goes on when its client hangs up.
     pub(super) is_detached: bool,
     /// Whether it is one of many endings, which are audited together.
-    pub(super) is_part: bool,
+    pub(super) is_one_of_many: bool,
     outcome: Outcome,
 }
 
@@ -97,7 +97,7 @@ impl Manager {
             progress: None,
             failure: None,
             is_detached: false,
-            is_part: false,
+            is_one_of_many: false,
             outcome: Outcome::default(),
         }
     }
@@ -173,7 +173,7 @@ impl Run {
             self.manager
                 .emit(alarm, self.target.as_ref().map(Uri::path))
         });
-        if !self.is_part && !self.outcome.turns.is_empty() {
+        if !self.is_one_of_many && !self.outcome.turns.is_empty() {
             self.manager.audit(
                 std::mem::take(&mut self.outcome.turns),
                 self.facts.caller.client.ip,
@@ -446,7 +446,7 @@ impl Run {
     async fn save_incident(&mut self, handle: Handle, report: Box<Report>, sessions: Vec<Summary>) {
         let retention = Retention::until(report.expires);
         let record = Record::Incident(report.clone());
-        let data = format::seal(&sessions, 256);
+        let data = format::encode(&sessions, 256);
         if let Ok(Some(_)) = self.manager.create(handle, &record, data, retention).await {
             let incident = self.manager.describe_incident(handle, report, sessions);
             self.alarms.push(Event::Theft { incident });

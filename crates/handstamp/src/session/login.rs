@@ -105,7 +105,7 @@ impl SessionMut {
         }
         drop(state);
         if let Some(open) = view.presence.open() {
-            write::hand_over(
+            write::drop_earlier_users_data(
                 &open.record,
                 &user,
                 &mut view.data,

@@ -295,10 +295,11 @@ impl Visit {
             return Ok(seed.clone());
         }
         let earlier = state.open().map(|open| &open.record.secret);
-        let is_browsers = earlier.map_or(self.0.request.is_from_browser(), Secret::is_browsers);
+        let is_browser_login =
+            earlier.map_or(self.0.request.is_from_browser(), Secret::is_browser_login);
         Ok(Box::new(random::seed(
             self.settings().label_after(earlier),
-            is_browsers,
+            is_browser_login,
         )?))
     }
 

@@ -158,7 +158,7 @@ fn for_other_tab(handle: Handle, id: &str, key: &str, facts: &Facts) -> Result<O
     // Marks ignore case and punctuation, so the ID must also match the session's exactly.
     let payload = (facts.entry(handle)?).and_then(|entry| Payload::in_bytes(&entry.data));
     let locator = (facts.entry(tabs_handle(key))?)
-        .and_then(|entry| format::open::<Locator>(&entry.data).ok());
+        .and_then(|entry| format::decode::<Locator>(&entry.data).ok());
     let ours = locator.map(|locator| Id::mint(&session.secret, locator, session.ids.latest()));
     Ok(payload.filter(|payload| payload.id == id).map(|_| Held {
         handle,
@@ -225,7 +225,7 @@ pub(super) fn confirm(id: &str, key: &str, held: &Held, facts: &Facts) -> Decisi
     let at = facts.at();
     let lead = |name, until| Pointer::new(name, Some(held.handle), Retention::until(until));
     let for_tabs = Pointer {
-        data: (held.id.as_ref()).map_or_else(Bytes::new, |id| format::seal(&id.locator(), 24)),
+        data: (held.id.as_ref()).map_or_else(Bytes::new, |id| format::encode(&id.locator(), 24)),
         ..lead(tabs_handle(key), at.graces_after(at.now, 1))
     };
     let lose = || {
@@ -254,7 +254,7 @@ pub(super) fn confirm(id: &str, key: &str, held: &Held, facts: &Facts) -> Decisi
 /// The apps that a bar holds for. With none named, it holds for all.
 fn barred_apps(user: Option<&str>, facts: &Facts) -> Result<Option<Vec<Label>>, Need> {
     let bar = facts.entry(bar_handle(user))?;
-    Ok(bar.map(|bar| format::open(&bar.data).unwrap_or_default()))
+    Ok(bar.map(|bar| format::decode(&bar.data).unwrap_or_default()))
 }
 
 /// Whether an ending of everyone's logins, or of all of this user's, stands against an adoption.
@@ -284,7 +284,7 @@ pub(super) fn bar(user: Option<&str>, facts: &Facts) -> Decision {
     };
     let retention = Retention::until(remembered_until(facts.at()));
     let bar = Pointer {
-        data: format::seal(&apps, 16),
+        data: format::encode(&apps, 16),
         ..Pointer::new(bar_handle(user), None, retention)
     };
     let of_seals = crate::rules::sealed::lists::bar(user, facts)?;

@@ -69,7 +69,7 @@ pub(in crate::rules) fn successor(facts: &Facts) -> Result<Option<&Id>, Need> {
 }
 
 /// Puts that ID into the usual cookie. The late cookie stays, since removing it could remove another tab's newer one.
-pub(in crate::rules) fn hand_over(id: &Id) -> [Step; 2] {
+pub(in crate::rules) fn send_successor(id: &Id) -> [Step; 2] {
     let outgoing = Outgoing::Set {
         credential: id.clone(),
         ends: None,

@@ -64,15 +64,15 @@ impl Payload {
         if data.opaque.is_empty() {
             return Ok(None);
         }
-        let (id, user_from_key, own): (String, bool, &[u8]) = format::open(&data.opaque)?;
-        let end = data.note().and_then(|note| format::open(note).ok());
+        let (id, user_from_key, own): (String, bool, &[u8]) = format::decode(&data.opaque)?;
+        let end = data.cookie_end().and_then(|note| format::decode(note).ok());
         Ok(Some(Self {
             id,
             user_from_key,
             source: data.source(),
             data: data.opaque.slice_ref(own),
             cookie_life: end.map_or(CookieLife::UntilClosed, CookieLife::Until),
-            widening: data.widening().and_then(|it| format::open(it).ok()),
+            widening: data.widening().and_then(|it| format::decode(it).ok()),
         }))
     }
 
@@ -84,18 +84,22 @@ impl Payload {
     /// Puts it into a session's data.
     pub fn put(&self, data: &mut Data) {
         let fields = (&self.id, self.user_from_key, Blob(&self.data));
-        data.opaque = format::seal(&fields, self.id.len() + self.data.len() + 16);
+        data.opaque = format::encode(&fields, self.id.len() + self.data.len() + 16);
         data.set_source(self.source.filter(|_| self.user_from_key));
         self.put_cookie(data);
     }
 
     /// Changes only what a session's data says of the app's cookie.
     pub fn put_cookie(&self, data: &mut Data) {
-        data.set_note(match self.cookie_life {
+        data.set_cookie_end(match self.cookie_life {
             CookieLife::UntilClosed => None,
-            CookieLife::Until(end) => Some(format::seal(&end, 16).into()),
+            CookieLife::Until(end) => Some(format::encode(&end, 16).into()),
         });
-        data.set_widening(self.widening.as_ref().map(|it| format::seal(it, 32).into()));
+        data.set_widening(
+            self.widening
+                .as_ref()
+                .map(|it| format::encode(it, 32).into()),
+        );
     }
 }
 

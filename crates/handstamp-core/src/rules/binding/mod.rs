@@ -32,7 +32,7 @@ pub enum MissingProof {
     /// The request is refused, so that the browser can retry with a proof or learn why it cannot.
     Refused(Refusal),
     /// It has no proof and is unlikely to get one, so it goes on without a session.
-    Proof,
+    NoSession,
 }
 
 /// When the best of these proofs for this binding ends.
@@ -97,7 +97,7 @@ pub(super) fn missing_proof_if_enforced(
         Some(_) if caller.is_upload() && caller.by_cookie => Refusal::ProofExpiredInUpload,
         Some(end) if caller.by_cookie && is_recent(end) => Refusal::ProofExpired,
         None if caller.device.may_retry && is_recent(since) => Refusal::ProofOnItsWay,
-        _ => return Ok(Some(MissingProof::Proof)),
+        _ => return Ok(Some(MissingProof::NoSession)),
     };
     Ok(Some(MissingProof::Refused(refusal)))
 }
@@ -105,7 +105,7 @@ pub(super) fn missing_proof_if_enforced(
 /// The answer to a request whose credential of this record lacks its proof.
 pub(super) fn answer(handle: Handle, missing_proof: MissingProof) -> Plan {
     match missing_proof {
-        MissingProof::Proof => Plan::done(vec![
+        MissingProof::NoSession => Plan::done(vec![
             Step::Tell(Notice::ProofMissing(handle)),
             Step::HoldNothing(Some(Absence::ProofMissing)),
         ]),

@@ -55,7 +55,7 @@ fn move_on(
     }
     if late::successor(facts)? == Some(id) {
         binding::offer_late(noted.binding.as_deref_mut(), at.now);
-        steps.extend(late::hand_over(id));
+        steps.extend(late::send_successor(id));
     }
     steps.extend(binding::note(&mut noted.binding, handle, facts)?);
     steps.extend(binding::tell_key(session, noted, facts)?);

@@ -38,7 +38,7 @@ pub(crate) fn halt(login: LoginId, facts: &Facts) -> Decision {
     let name = halt_handle(login);
     let until = facts.now + HALT;
     let halt = Pointer {
-        data: format::seal(&until, 16),
+        data: format::encode(&until, 16),
         ..Pointer::new(name, None, Retention::until(until))
     };
     let step = (!is_halted(login, facts)?)
@@ -51,6 +51,6 @@ pub(crate) fn halt(login: LoginId, facts: &Facts) -> Decision {
 pub(crate) fn is_halted(login: LoginId, facts: &Facts) -> Result<bool, Need> {
     let until = facts
         .entry(halt_handle(login))?
-        .and_then(|halt| format::open::<Millis>(&halt.data).ok());
+        .and_then(|halt| format::decode::<Millis>(&halt.data).ok());
     Ok(until.is_some_and(|until| facts.now < until))
 }

@@ -51,7 +51,7 @@ pub(crate) fn log_out(own: Option<Handle>, tombstone: Tombstone, facts: &Facts) 
     logins.dedup();
     // A long-lived connection still has the keys of its first request, which the browser has left behind.
     let mut steps = Vec::from_iter(
-        (facts.caller.phase != Phase::Replied).then_some(Step::Run(Intent::WeighKeys)),
+        (facts.caller.phase != Phase::Replied).then_some(Step::Run(Intent::CheckKeysForTheft)),
     );
     steps.extend(logins.into_iter().map(|(user, id)| {
         let mut sweep = Sweep::login(list_of(user), id, why);

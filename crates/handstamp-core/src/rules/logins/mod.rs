@@ -66,8 +66,8 @@ pub(super) fn group(list: &[(Handle, Record)]) -> Vec<Login<'_>> {
         while let Some(index) = due.pop() {
             let (handle, record) = &list[index];
             let bridge = Bridge::of(*handle, record);
-            let is_part = record.user().is_some() || bridge.is_some();
-            if std::mem::replace(&mut is_placed[index], true) || !is_part {
+            let is_one_of_many = record.user().is_some() || bridge.is_some();
+            if std::mem::replace(&mut is_placed[index], true) || !is_one_of_many {
                 continue;
             }
             login.bridges.extend(bridge);

@@ -20,7 +20,7 @@ use crate::{
 /// Whether this user, or everyone, has been revoked since then. A bar that cannot be read holds.
 pub(super) fn is_barred(user: Option<&str>, since: Millis, facts: &Facts) -> Result<bool, Need> {
     let bar = facts.entry(bar_handle(user))?;
-    Ok(bar.is_some_and(|bar| format::open::<Millis>(&bar.data).map_or(true, |at| at >= since)))
+    Ok(bar.is_some_and(|bar| format::decode::<Millis>(&bar.data).map_or(true, |at| at >= since)))
 }
 
 /// The record of a session that is not stored, unless its time is up or it has been revoked.

@@ -29,7 +29,7 @@ pub(super) struct Joining {
 
 pub(super) fn joining(pointer: Handle, facts: &Facts) -> Result<Joining, Need> {
     Ok((facts.entry(pointer)?)
-        .and_then(|entry| format::open(&entry.data).ok())
+        .and_then(|entry| format::decode(&entry.data).ok())
         .unwrap_or_default())
 }
 
@@ -71,7 +71,7 @@ pub(super) fn unheard_user<'a>(
 fn point(from: Handle, to: Handle, joining: Joining, facts: &Facts) -> Result<Step, Need> {
     let pointer = Pointer::new(from, Some(to), Retention::until(joining.until));
     facts.point(Pointer {
-        data: format::seal(&joining, 24),
+        data: format::encode(&joining, 24),
         ..pointer
     })
 }
@@ -89,8 +89,9 @@ fn join(
         .max(birth(seals).map_or(0, Birth::ends));
     let until = needed.saturating_add(DAY);
     // In a browser's session, a script whose seals have been stolen would pass for a passenger, and end nothing.
-    let may_join =
-        |other: &SessionRecord| other.secret.is_browsers() || !session.secret.is_browsers();
+    let may_join = |other: &SessionRecord| {
+        other.secret.is_browser_login() || !session.secret.is_browser_login()
+    };
     if first::of_seals(seals, facts)?.is_some_and(|other| may_join(&other)) {
         return point(seals.handle, handle, Joining { at, until }, facts).map(Some);
     } else if target == handle {

@@ -32,7 +32,7 @@ pub(in crate::rules) fn bar(user: Option<&str>, facts: &Facts) -> Result<Option<
         return Ok(None);
     }
     let bar = Pointer {
-        data: format::seal(&facts.now, 16),
+        data: format::encode(&facts.now, 16),
         ..Pointer::new(
             bar_handle(user),
             None,

@@ -176,7 +176,7 @@ fn by_id(
     let lacks_mark = lag != Lag::None || sealed.invitation.is_some_and(|mark| !is_shown(&mark));
     let id = match verdict::judge_all(Cookie::Id, facts)? {
         // Whoever has bound the session has made a sign, so this may be its owner, who could not end it otherwise.
-        Judged::Unproven(_, MissingProof::Proof) if lacks_mark => {
+        Judged::Unproven(_, MissingProof::NoSession) if lacks_mark => {
             return Ok(too_late(handle, session, brought, facts));
         }
         Judged::Open(_) if lag == Lag::Late => {

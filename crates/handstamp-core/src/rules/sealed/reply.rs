@@ -243,7 +243,7 @@ impl<'a> Outline<'a> {
             arrived: self.news.arrived,
             replied: self.now,
             lifetime: self.news.lifetime.outlasted(self.now),
-            is_browsers: self.judged.request.is_from_browser(),
+            is_browser_login: self.judged.request.is_from_browser(),
             has_sign: self.news.sign.is_some(),
         })
     }
@@ -257,7 +257,7 @@ impl<'a> Outline<'a> {
 
     /// Whether it carries a new mark. A passenger's would never reach the browser.
     pub fn needs_mark(&self, session: &SessionRecord) -> bool {
-        let is_passenger = self.judged.request.is_bare() && session.secret.is_browsers();
+        let is_passenger = self.judged.request.is_bare() && session.secret.is_browser_login();
         self.news.sign.is_some() && self.may_carry && !is_passenger && !self.judged.options.releases
     }
 

@@ -39,10 +39,11 @@ pub(crate) fn begin(save: &Save, facts: &Facts) -> Plan {
         return Plan::refused(Refusal::ReplySent);
     }
     let keeps_keys = save.change.user == User::AsIs && save.change.remember == Remember::AsIs;
-    let weigh = (!keeps_keys && facts.caller.keys.any).then_some(Step::Run(Intent::WeighKeys));
+    let weigh =
+        (!keeps_keys && facts.caller.keys.any).then_some(Step::Run(Intent::CheckKeysForTheft));
     Plan::next(
         weigh.into_iter().collect(),
-        Intent::SaveWeighed(Box::new(save.clone())),
+        Intent::SaveChecked(Box::new(save.clone())),
     )
 }
 

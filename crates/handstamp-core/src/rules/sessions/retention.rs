@@ -70,7 +70,7 @@ pub fn has_priority(record: &Record, data: Option<&[u8]>) -> bool {
 
 /// Ranks an anonymous session for eviction from a full store, lowest first. Other records are never evicted.
 /// Sessions whose visitor never came back go early, because those of a flood are like that.
-pub fn expendability(record: &Record, at: Moment<'_>) -> Option<impl Ord + use<>> {
+pub fn eviction_rank(record: &Record, at: Moment<'_>) -> Option<impl Ord + use<>> {
     let session = record
         .as_session()
         .filter(|session| session.identity.is_none())?;

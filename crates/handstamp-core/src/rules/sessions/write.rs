@@ -36,7 +36,12 @@ pub fn follows_another(session: &SessionRecord, user: &str) -> bool {
 }
 
 /// When one user logs in after another, this drops all data except what the login request itself has stored.
-pub fn hand_over(session: &SessionRecord, user: &str, data: &mut Data, own: &Changes) {
+pub fn drop_earlier_users_data(
+    session: &SessionRecord,
+    user: &str,
+    data: &mut Data,
+    own: &Changes,
+) {
     if follows_another(session, user) {
         data.keep_changes(own);
     }

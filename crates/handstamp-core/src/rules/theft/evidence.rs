@@ -159,7 +159,7 @@ fn limit_of(session: &SessionRecord, at: Moment<'_>) -> Cause {
 }
 
 /// Checks the request's keys for theft even if it has a session, because the reply is about to drop their cookie.
-pub(crate) fn weigh_keys(facts: &Facts) -> Decision {
+pub(crate) fn check_keys(facts: &Facts) -> Decision {
     let mut steps = Vec::new();
     match verdict::judge_all(Cookie::Key, facts)? {
         Judged::Refused(refusal) => return Ok(Plan::refuse(steps, refusal)),

@@ -75,7 +75,7 @@ fn may_have_been_sent(shown: Serial, note: &Note, session: &SessionRecord, facts
 }
 
 pub(crate) fn judge(id: &Id, session: &SessionRecord, facts: &Facts) -> Result<Past, Need> {
-    if !session.secret.is_browsers() {
+    if !session.secret.is_browser_login() {
         return Ok(Past::Unknown);
     }
     let (handle, shown) = (id.handle(), id.serial());
@@ -85,7 +85,7 @@ pub(crate) fn judge(id: &Id, session: &SessionRecord, facts: &Facts) -> Result<P
         .map(|user| logins::whole(user, session.login_id(handle), facts))
         .transpose()?;
     let note = facts.entry(note_handle(handle, session))?;
-    if let Some(note) = note.and_then(|note| format::open::<Note>(&note.data).ok()) {
+    if let Some(note) = note.and_then(|note| format::decode::<Note>(&note.data).ok()) {
         let is_later = shown != note.serial
             && shown.generation >= note.serial.generation
             && !may_have_been_sent(shown, &note, session, facts);
@@ -141,13 +141,13 @@ pub(crate) fn forgive(
     let linger = session.sealed.as_ref().map_or(session.life.idle, |_| DAY);
     let until = facts.at().graces_after(facts.now.saturating_add(linger), 2);
     let pointer = Pointer {
-        data: format::seal(&note, 96),
+        data: format::encode(&note, 96),
         ..Pointer::new(note_handle(handle, session), None, Retention::until(until))
     };
     let mut steps = Vec::new();
     let known = facts
         .entry(pointer.handle)?
-        .and_then(|it| format::open::<Note>(&it.data).ok());
+        .and_then(|it| format::decode::<Note>(&it.data).ok());
     if known.is_none_or(|known| known.session != handle) {
         steps.push(facts.point(pointer)?);
     }

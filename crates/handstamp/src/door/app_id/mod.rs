@@ -60,7 +60,7 @@ pub trait Host {
 /// One request's dealings with one session that an app names.
 pub struct AppSession<H: Host> {
     host: H,
-    exchange: Admitted,
+    admitted: Admitted,
     state: State,
     /// Held by our handler while the app has the visitor's session open.
     locked: Option<SessionMut>,
@@ -71,11 +71,11 @@ pub struct AppSession<H: Host> {
 
 impl<H: Host> AppSession<H> {
     /// Begins them.
-    pub fn new(host: H, exchange: Admitted) -> Self {
+    pub fn new(host: H, admitted: Admitted) -> Self {
         Self {
             state: State::new(host.options()),
             host,
-            exchange,
+            admitted,
             locked: None,
             old: None,
             is_restart: false,
@@ -83,9 +83,9 @@ impl<H: Host> AppSession<H> {
     }
 
     /// Goes on under other settings, with a request that [has gone on](super::Arrival::go_on_from). The session must not be open.
-    pub fn go_on_under(&mut self, host: H, exchange: Admitted) {
+    pub fn go_on_under(&mut self, host: H, admitted: Admitted) {
         self.state.options = host.options();
-        (self.host, self.exchange) = (host, exchange);
+        (self.host, self.admitted) = (host, admitted);
     }
 
     /// Whatever runs the app.
@@ -94,8 +94,8 @@ impl<H: Host> AppSession<H> {
     }
 
     /// The request.
-    pub fn exchange(&self) -> &Admitted {
-        &self.exchange
+    pub fn admitted(&self) -> &Admitted {
+        &self.admitted
     }
 
     /// What the request knows.
@@ -110,7 +110,7 @@ impl<H: Host> AppSession<H> {
     }
 
     fn visit(&self) -> &Visit {
-        self.exchange.visit()
+        self.admitted.visit()
     }
 
     async fn view(&self) -> Result<Session, Error> {
@@ -126,7 +126,7 @@ impl<H: Host> AppSession<H> {
         let session = match &self.locked {
             Some(locked) => &locked.view,
             None => {
-                read = self.exchange.visit().session().await?;
+                read = self.admitted.visit().session().await?;
                 &read
             }
         };
@@ -134,7 +134,7 @@ impl<H: Host> AppSession<H> {
             .follow(session.payload()?, session.user(), session.absence());
         // A logout must clear the cookie where it is.
         if let Some(widening) = &self.state.payload.widening {
-            self.exchange.visit().state().id_cookie_widening = Some(widening.clone());
+            self.admitted.visit().state().id_cookie_widening = Some(widening.clone());
         }
         Ok((session.record().is_some(), session.is_leftover()))
     }
@@ -159,7 +159,7 @@ impl<H: Host> AppSession<H> {
     /// Reads the visitor's session anew.
     async fn refresh(&self) -> Result<(), Error> {
         let visit = self.visit();
-        let was_live = self.exchange.has_live_session();
+        let was_live = self.admitted.has_live_session();
         visit.read_again(self.activity()).await?;
         if was_live && visit.may_have_late_successor() {
             visit.state().presence = None;

@@ -32,7 +32,7 @@ impl<H: Host> AppSession<H> {
             let is_blind = self.state.stored_id.is_empty() && self.is_blind();
             if self
                 .state
-                .wants_session(self.exchange.has_live_session(), is_blind, |id| {
+                .wants_session(self.admitted.has_live_session(), is_blind, |id| {
                     self.is_sent(id)
                 })
             {
@@ -58,7 +58,7 @@ impl<H: Host> AppSession<H> {
         {
             self.checkpoint().await?;
         }
-        if !self.exchange.has_live_session() {
+        if !self.admitted.has_live_session() {
             return Ok(());
         }
         self.follow_life().await?;

@@ -230,7 +230,7 @@ impl Routine {
 impl<H: Host> AppSession<H> {
     /// Goes on from an answer that was not routine, so that [`start`](Self::start) need not ask for it again.
     pub async fn go_on_with(&mut self, fetched: Fetched) -> Result<(), Error> {
-        let (visit, Fetched { id, handle, .. }) = (self.exchange.visit(), &fetched);
+        let (visit, Fetched { id, handle, .. }) = (self.admitted.visit(), &fetched);
         let (id, handle) = (id.clone(), *handle);
         match fetched.answer? {
             Answer::Read(entry) => _ = visit.open_with(id, handle, entry, Activity::Counts).await?,
@@ -246,9 +246,9 @@ impl<H: Host> AppSession<H> {
     }
 
     /// Takes over from the short way.
-    pub fn resume(host: H, exchange: Admitted, routine: Routine) -> Result<Self, Error> {
-        let mut this = Self::new(host, exchange);
-        let (visit, state) = (this.exchange.visit(), &mut this.state);
+    pub fn resume(host: H, admitted: Admitted, routine: Routine) -> Result<Self, Error> {
+        let mut this = Self::new(host, admitted);
+        let (visit, state) = (this.admitted.visit(), &mut this.state);
         let user = session_in(&routine.entry).and_then(SessionRecord::user);
         let id = routine.payload.id.clone();
         let asked = Asked {

@@ -76,7 +76,7 @@ impl<H: Host> AppSession<H> {
         if stated.is_none() {
             return false;
         }
-        let visit = self.exchange.visit();
+        let visit = self.admitted.visit();
         let line = self.host.stated_line(&self.state.payload.id);
         let (has_moved, fits) = line.map_or((false, true), |line| {
             self.state

@@ -64,7 +64,7 @@ impl<H: Host> AppSession<H> {
                 if write.is_changed || found.is_some() {
                     self.visit().read_again(self.activity()).await?;
                 }
-                self.exchange.has_live_session()
+                self.admitted.has_live_session()
             }
         };
         if write.is_changed && !is_kept {

@@ -20,7 +20,7 @@ impl Manager {
     /// The stored keys, and their record's revision.
     pub async fn sealing_keys(&self) -> Result<Option<(Keys, u64)>, Error> {
         let stored = self.load(keys_handle()).await?;
-        let keys = stored.map(|entry| Ok((format::open(&entry.data)?, entry.revision)));
+        let keys = stored.map(|entry| Ok((format::decode(&entry.data)?, entry.revision)));
         keys.transpose().map_err(Error::unreadable(keys_handle()))
     }
 
@@ -34,7 +34,7 @@ impl Manager {
         Ok(self
             .point(Pointer {
                 revision,
-                data: format::seal(keys, 128),
+                data: format::encode(keys, 128),
                 ..pointer
             })
             .await?

@@ -9,7 +9,7 @@ use super::{
     connections::Synchronous,
     open,
     place::{self, Use},
-    version, watch,
+    removal, version,
 };
 use crate::store::{
     Options, StoreError,
@@ -76,7 +76,7 @@ pub(in crate::store) async fn check(
     .await;
     if !is_used {
         // What was not made cannot be removed either.
-        watch::paths(&trial_path)
+        removal::paths(&trial_path)
             .iter()
             .for_each(|file| drop(fs::remove_file(file)));
         new_folders

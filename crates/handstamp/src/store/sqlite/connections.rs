@@ -16,8 +16,8 @@ use super::{
     file_leases::FileLeases,
     first_release,
     leases::Leases,
+    removal::{self, Files},
     space::{Log, Space},
-    watch::{self, Files},
 };
 use crate::{
     Handle,
@@ -113,7 +113,7 @@ impl Connections {
         writer.execute_batch(&setup).map_err(cannot)?;
         let files = Files::of(&path);
         files.touch();
-        let [_, log, _] = watch::paths(&path);
+        let [_, log, _] = removal::paths(&path);
         let is_ready = first_release::has_trigger(&writer).map_err(cannot)?;
         let file_leases = is_ready.then(|| FileLeases::open(&log)).flatten();
         Ok(Self {
@@ -132,7 +132,7 @@ impl Connections {
         drop(self.readers);
         let writer = self.writer.into_inner();
         let deadline = Instant::now() + self.options.timeout;
-        let _turn = (self.path.parent()).and_then(|folder| watch::take_turn(folder, deadline));
+        let _turn = (self.path.parent()).and_then(|folder| removal::take_turn(folder, deadline));
         give_up_at(deadline);
         // Errors are ignored, since nothing more can be done for files that are gone.
         if self.files.lack_only_the_log() {
@@ -176,7 +176,7 @@ impl Connections {
         let (Some(files), Some(_idle)) = (&self.file_leases, self.writer.try_lock()) else {
             return false;
         };
-        let is_file_lease = files.lease(key, token).is_some();
+        let is_file_lease = files.held_by(key, token).is_some();
         if is_file_lease {
             files.free(key, token);
         }

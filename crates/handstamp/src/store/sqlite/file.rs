@@ -9,7 +9,7 @@ use std::{
 
 use super::{
     place::{self, Use},
-    watch,
+    removal,
 };
 use crate::store::{StoreError, url::DEFAULT_SQLITE_PATH};
 
@@ -53,16 +53,16 @@ pub(super) fn prepare(
             .unwrap_or(".".as_ref());
         make_folder(folder).map_err(cannot)?;
         place::check_folder(folder, path, Use::Create)?;
-        let _turn = watch::take_turn(folder, deadline);
-        watch::remove_orphans(path)
+        let _turn = removal::take_turn(folder, deadline);
+        removal::remove_orphans(path)
             .and_then(|()| make_file(path))
             .map_err(cannot)?;
     }
     let real = fs::canonicalize(path).map_err(cannot)?;
     let folder = real.parent().unwrap_or(&real);
     place::check(&real, if create { Use::Serve } else { Use::Operate })?;
-    let turn = watch::take_turn(folder, deadline);
-    watch::remove_orphans(&real).map_err(cannot)?;
+    let turn = removal::take_turn(folder, deadline);
+    removal::remove_orphans(&real).map_err(cannot)?;
     Ok((real, turn))
 }
 

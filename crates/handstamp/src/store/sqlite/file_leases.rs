@@ -93,14 +93,14 @@ impl FileLeases {
     }
 
     /// This process's lease on the key, even one that has run out.
-    pub(super) fn file_lease(&self, key: Handle) -> Option<FileLease> {
+    pub(super) fn on_key(&self, key: Handle) -> Option<FileLease> {
         let file_lease = self.held.lock().get(&Stretch::of(key)).copied();
         file_lease.filter(|file_lease| file_lease.key == key)
     }
 
     /// That lease, if it has this token and is no interim one.
-    pub(super) fn lease(&self, key: Handle, token: u64) -> Option<FileLease> {
-        (self.file_lease(key))
+    pub(super) fn held_by(&self, key: Handle, token: u64) -> Option<FileLease> {
+        (self.on_key(key))
             .filter(|file_lease| file_lease.token == token && file_lease.role == Role::Lease)
     }
 

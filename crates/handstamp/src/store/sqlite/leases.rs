@@ -44,7 +44,7 @@ pub(super) fn lock_at_once(
     };
     // A holder that asks again must not lose its lease to a cover that is too short.
     let is_holder = files
-        .file_lease(key)
+        .on_key(key)
         .is_some_and(|held| held.token == lease.token);
     if is_holder || lease.duration > LONGEST_FILE_LEASE {
         return Ok(None);
@@ -130,7 +130,7 @@ impl<'a> Leases<'a> {
     }
 
     fn file_lease(&self, key: Handle, token: u64) -> Option<FileLease> {
-        let file_lease = self.files?.lease(key, token);
+        let file_lease = self.files?.held_by(key, token);
         file_lease.filter(|_| !self.to_free.contains(&(key, token)))
     }
 
@@ -189,7 +189,7 @@ impl<'a> Leases<'a> {
 
     /// Another process's file lease stays until that process finds the record gone.
     pub(super) fn forget(&mut self, key: Handle) -> Result<()> {
-        let own = self.files.and_then(|files| files.file_lease(key));
+        let own = self.files.and_then(|files| files.on_key(key));
         self.to_free
             .extend(own.map(|file_lease| (key, file_lease.token)));
         run(

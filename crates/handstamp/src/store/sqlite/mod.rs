@@ -9,11 +9,11 @@ mod file_leases;
 mod first_release;
 mod leases;
 mod place;
+mod removal;
 mod rows;
 mod space;
 mod steps;
 mod version;
-mod watch;
 
 use std::{
     fs::File,
@@ -185,7 +185,7 @@ impl Sqlite {
         if self.0.options.one_at_a_time || before % FLUSH_EVERY + steps < FLUSH_EVERY {
             return;
         }
-        let [_, log, _] = watch::paths(&self.0.path);
+        let [_, log, _] = removal::paths(&self.0.path);
         // If it fails, the checkpoint does all the work, and reports the error.
         tokio::task::spawn_blocking(move || File::open(log).and_then(|log| log.sync_data()));
     }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::watch;
+use super::removal;
 use crate::store::StoreError;
 
 /// What a process wants with the database.
@@ -21,7 +21,7 @@ pub(super) enum Use {
 /// Checks a database that exists, by its real path.
 pub(super) fn check(database: &Path, purpose: Use) -> Result<(), StoreError> {
     check_folder(database.parent().unwrap_or(database), database, purpose)?;
-    watch::paths(database)
+    removal::paths(database)
         .iter()
         .try_for_each(|file| check_file(file, purpose))
 }

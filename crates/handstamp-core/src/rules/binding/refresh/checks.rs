@@ -47,8 +47,8 @@ fn signed_moment(
     kind: Kind,
 ) -> Result<Millis, Fault> {
     let challenge = token.challenge_signed_by(key).ok_or(Fault::Signature)?;
-    let stamped = SignedTime::parse(challenge.as_bytes());
-    (stamped.and_then(|stamped| stamped.moment(secret, kind))).ok_or(Fault::Challenge)
+    let signed = SignedTime::parse(challenge.as_bytes());
+    (signed.and_then(|signed| signed.moment(secret, kind))).ok_or(Fault::Challenge)
 }
 
 /// Checks a registration and returns its record. The caller must never overwrite one, so that the first key stays.
