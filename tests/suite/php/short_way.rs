@@ -6,7 +6,7 @@ use super::{
     differential::{HANDLERS, HELPERS, STATEMENTS},
     harness::{COUNT, serve_under},
 };
-use crate::support::{Browser, Reply, Sapi};
+use crate::support::{Browser, Reply, Sapi, pause};
 
 on_each_sapi!(random_requests_get_the_same_on_both_ways);
 
@@ -164,4 +164,17 @@ async fn a_script_that_changes_apaches_variables_keeps_its_request() {
     for _ in 0..8 {
         assert_eq!(user.firefox().php_at("POST /", script).await.text, "1");
     }
+}
+
+#[tokio::test]
+async fn a_renewal_that_is_due_is_sent() {
+    let lines = ["session.destroy_ttl=0.1", "session.regenerate_id=0.3"];
+    let (_server, user) = serve_under(Sapi::Fpm, &lines, &[("WORKERS", "1")]);
+    let mut user = user.firefox();
+    user.php(COUNT).await;
+    let first = user.id().to_owned();
+    user.php(COUNT).await;
+    pause(400).await;
+    user.php(COUNT).await;
+    assert_ne!(user.id(), first);
 }

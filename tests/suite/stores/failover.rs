@@ -1,4 +1,4 @@
-//! Slow failover tests, which only `scripts/faults` runs. They print the figures of docs/deployment.md.
+//! Slow failover tests, which only `scripts/faults` runs. They print the figures of docs/reference/stores.md.
 
 use std::{
     collections::BTreeMap,

@@ -11,7 +11,7 @@ use super::{
     built_in::BuiltIn,
     lane::{Lane, run_alone},
 };
-use crate::{Handle, rare::rarely};
+use crate::Handle;
 
 /// How often a step on a locked row is tried again. That takes three quarters of the timeout.
 #[cfg(feature = "postgres")]
@@ -49,7 +49,7 @@ impl<B: Backend> Batched<B> {
             #[cfg(any(feature = "sqlite", feature = "redis"))]
             Outcome::Full(why) => Err(StoreError::new(why).for_lack_of_space()),
             #[cfg(feature = "postgres")]
-            Outcome::Stuck => rarely(|| self.wait_until_free(key, again)).await,
+            Outcome::Stuck => crate::rare::rarely(|| self.wait_until_free(key, again)).await,
             outcome => Ok(outcome),
         }
     }

@@ -170,7 +170,9 @@ async fn inspect(url: &str, report: &mut Report) -> Result<(), StoreError> {
         #[cfg(feature = "postgres")]
         "postgres" => super::postgres::check(url, options, report).await,
         // These say why they cannot be reached.
-        _ => super::open(url, options).await.map(drop),
+        _ => super::open(url, options)
+            .await
+            .map(|_| report.steps_work(true)),
     }
 }
 
