@@ -57,16 +57,8 @@ impl Target {
                 "name the folder that session.save_path will have, such as /var/lib/php/sessions",
             );
         };
-        // It is PATH, DEPTH;PATH or DEPTH;MODE;PATH.
-        let depth = save_path
-            .split_once(';')
-            .and_then(|(depth, _)| depth.parse().ok());
-        let folder = PathBuf::from(
-            save_path
-                .splitn(if depth.is_some() { 3 } else { 1 }, ';')
-                .last()
-                .unwrap_or_default(),
-        );
+        let (depth, folder) = handstamp_core::php::files_folder(save_path);
+        let folder = PathBuf::from(folder);
         let Some(of_folder) = fs::metadata(&folder).ok().filter(Metadata::is_dir) else {
             return usage(format!("{} is no folder", folder.display()));
         };
@@ -89,7 +81,7 @@ impl Target {
         }
         Ok(Self {
             folder,
-            depth: depth.unwrap_or(0),
+            depth,
             owner: own.is_root().then_some(owner),
         })
     }

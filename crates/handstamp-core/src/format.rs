@@ -1,5 +1,6 @@
 //! The envelope around everything stored: `version | postcard body | CRC-32`.
 
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -83,4 +84,12 @@ pub(crate) fn decode_as<'a, T: Deserialize<'a>>(
         }
         _ => Err(FormatError::Damaged),
     }
+}
+
+/// Reads base64url that holds exactly `N` bytes.
+pub(crate) fn from_base64<const N: usize>(text: &[u8]) -> Option<[u8; N]> {
+    let mut bytes = [0; N];
+    let is_whole = text.len() == (N * 4).div_ceil(3)
+        && URL_SAFE_NO_PAD.decode_slice(text, &mut bytes) == Ok(N);
+    is_whole.then_some(bytes)
 }

@@ -49,10 +49,9 @@ impl SignedTime {
 
     /// Reads text that has the right shape. The signature is checked later, by [`moment`](Self::moment).
     pub fn parse(text: &[u8]) -> Option<Self> {
-        let mut bytes = [0; LEN];
-        let is_whole =
-            text.len() == LEN / 3 * 4 && URL_SAFE_NO_PAD.decode_slice(text, &mut bytes) == Ok(LEN);
-        (is_whole && bytes[0] == VERSION).then_some(Self(bytes))
+        crate::format::from_base64(text)
+            .map(Self)
+            .filter(|it| it.0[0] == VERSION)
     }
 
     /// Returns the timestamp, if it was signed with this secret and for this kind.

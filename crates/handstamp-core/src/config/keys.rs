@@ -46,20 +46,7 @@ impl Setting<'_> {
     }
 
     fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, ConfigError> {
-        let found = choices
-            .iter()
-            .find(|(word, _)| self.text.eq_ignore_ascii_case(word));
-        let words: Vec<_> = choices.iter().map(|(word, _)| *word).collect();
-        found.map_or_else(
-            || {
-                bad(
-                    self.name,
-                    self.text,
-                    &format!("one of {}", words.join(", ")),
-                )
-            },
-            |it| Ok(it.1),
-        )
+        super::text::choice(self.name, self.text, choices)
     }
 
     fn each<T>(&self, start: T, add: impl Fn(T, String) -> T) -> T {

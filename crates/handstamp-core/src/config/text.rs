@@ -65,3 +65,20 @@ pub fn seconds(name: &str, text: &str) -> Result<Duration, ConfigError> {
 pub fn members(list: &str) -> impl Iterator<Item = &str> {
     list.split([',', ' ']).filter(|member| !member.is_empty())
 }
+
+/// The choice that this word names, in any case.
+pub(crate) fn choice<T: Copy>(
+    name: &str,
+    text: &str,
+    choices: &[(&str, T)],
+) -> Result<T, ConfigError> {
+    if let Some((_, choice)) = choices
+        .iter()
+        .find(|(word, _)| text.eq_ignore_ascii_case(word))
+    {
+        return Ok(*choice);
+    }
+    let words = choices.iter().map(|(word, _)| *word);
+    let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
+    bad(name, text, &format!("one of {}", words.join(", ")))
+}

@@ -25,9 +25,8 @@ pub fn dated(value: String, ends: Option<Millis>) -> String {
 
 /// Takes such a value apart. One that has been altered stays whole, and so is of no use.
 pub(crate) fn undated(text: &[u8]) -> (&[u8], Option<Millis>) {
-    let mut bytes = [0; 6];
     if let Some((value, [b'.', rest @ ..])) = text.split_last_chunk::<9>()
-        && URL_SAFE_NO_PAD.decode_slice(rest, &mut bytes) == Ok(6)
+        && let Some(bytes) = crate::format::from_base64::<6>(rest)
         && let seconds = [bytes[0], bytes[1], bytes[2], bytes[3]]
         && date(value, seconds) == bytes
     {

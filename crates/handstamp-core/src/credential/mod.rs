@@ -121,10 +121,9 @@ impl Id {
 
     /// Reads text that has the shape of an ID. That says nothing of who made it.
     pub fn parse(text: &[u8]) -> Option<Self> {
-        let mut bytes = [0; LEN];
-        let whole =
-            text.len() == LEN / 3 * 4 && URL_SAFE_NO_PAD.decode_slice(text, &mut bytes) == Ok(LEN);
-        (whole && bytes[0] == VERSION).then_some(Self(bytes))
+        crate::format::from_base64(text)
+            .map(Self)
+            .filter(|it| it.0[0] == VERSION)
     }
 
     /// The text for a cookie. It is a method, not `Display`, so that no log line picks it up.

@@ -95,10 +95,7 @@ fn mint_as(
 }
 
 fn decode(token: &str) -> Option<[u8; LEN]> {
-    let mut bytes = [0; LEN];
-    let fits =
-        token.len() == TEXT_LEN && URL_SAFE_NO_PAD.decode_slice(token, &mut bytes) == Ok(LEN);
-    fits.then_some(bytes)
+    crate::format::from_base64(token.as_bytes())
 }
 
 /// Whether a field is one that the rewriter added. The signature is not checked, because the field must be removed

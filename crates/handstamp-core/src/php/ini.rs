@@ -136,21 +136,7 @@ impl Ini {
         name: &str,
         choices: &[(&str, T)],
     ) -> Result<T, ConfigError> {
-        let text = self.text(name);
-        match choices
-            .iter()
-            .find(|(word, _)| text.eq_ignore_ascii_case(word))
-        {
-            Some((_, choice)) => Ok(*choice),
-            None => {
-                let words: Vec<_> = choices
-                    .iter()
-                    .map(|(word, _)| *word)
-                    .filter(|word| !word.is_empty())
-                    .collect();
-                bad(name, &text, &format!("one of {}", words.join(", ")))
-            }
-        }
+        crate::config::text::choice(name, &self.text(name), choices)
     }
 
     /// The settings that the CSRF check depends on, to tell when they differ.
@@ -166,4 +152,11 @@ impl Ini {
             .map(|name| self.text(name) + "\n")
             .collect()
     }
+}
+
+/// The depth and the folder in a save path of `files`, which is `PATH`, `DEPTH;PATH` or `DEPTH;MODE;PATH`.
+pub fn files_folder(save_path: &str) -> (usize, &str) {
+    let depth = (save_path.split_once(';')).and_then(|(depth, _)| depth.parse().ok());
+    let pieces = save_path.splitn(if depth.is_some() { 3 } else { 1 }, ';');
+    (depth.unwrap_or(0), pieces.last().unwrap_or_default())
 }

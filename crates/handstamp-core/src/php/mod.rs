@@ -8,6 +8,6 @@ mod table;
 
 pub use crate::config::text::{bad, members, number, seconds, switch};
 pub use config::UNFIT;
-pub use ini::{FATAL_LEVELS, Ini, is_on};
+pub use ini::{FATAL_LEVELS, Ini, files_folder, is_on};
 pub use problems::{Problem, misspelt};
 pub use table::{Access, OURS};

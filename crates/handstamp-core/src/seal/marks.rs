@@ -36,9 +36,7 @@ impl Mark {
     }
 
     pub(super) fn named(suffix: &[u8]) -> Option<Self> {
-        let mut bytes = [0; 9];
-        (URL_SAFE_NO_PAD.decode_slice(suffix.strip_prefix(b"-m")?, &mut bytes) == Ok(9))
-            .then_some(Self(bytes))
+        crate::format::from_base64(suffix.strip_prefix(b"-m")?).map(Self)
     }
 
     /// Its value, in the session with this secret.
@@ -47,11 +45,11 @@ impl Mark {
     }
 
     pub(super) fn is_signed(self, value: &[u8], secret: &Secret) -> bool {
-        let mut tag = [0; TAG];
-        URL_SAFE_NO_PAD.decode_slice(value, &mut tag) == Ok(TAG)
-            && secret
+        crate::format::from_base64::<TAG>(value).is_some_and(|tag| {
+            secret
                 .mac(Purpose::Mark, &self.0)
                 .verify_truncated_left(&tag)
                 .is_ok()
+        })
     }
 }

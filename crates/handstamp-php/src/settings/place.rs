@@ -51,20 +51,14 @@ pub(crate) struct FilesFolder {
 }
 
 impl FilesFolder {
-    /// Reads `PATH`, `DEPTH;PATH` or `DEPTH;MODE;PATH`. No path means the temporary folder.
+    /// No path means the temporary folder.
     pub(crate) fn new(text: &str) -> Self {
-        let depth = text
-            .split_once(';')
-            .and_then(|(depth, _)| depth.parse().ok());
-        let mut pieces = text.splitn(if depth.is_some() { 3 } else { 1 }, ';');
-        let path = [
-            pieces.by_ref().last().unwrap_or_default().to_owned(),
-            current("sys_temp_dir"),
-        ]
-        .into_iter()
-        .find(|path| !path.is_empty());
+        let (depth, folder) = handstamp_core::php::files_folder(text);
+        let path = [folder.to_owned(), current("sys_temp_dir")]
+            .into_iter()
+            .find(|path| !path.is_empty());
         Self {
-            depth: depth.unwrap_or(0),
+            depth,
             path: path.map_or_else(std::env::temp_dir, Into::into),
         }
     }

@@ -170,7 +170,6 @@ impl Manager {
             }
             Err(StoreError::new("other servers keep changing the counts"))
         };
-        (tokio::time::timeout(timeout, attempt).await)
-            .unwrap_or_else(|_| Err(StoreError::timeout(timeout)))
+        crate::store::within(timeout, attempt).await
     }
 }

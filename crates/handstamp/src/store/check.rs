@@ -179,8 +179,7 @@ async fn inspect(url: &str, report: &mut Report) -> Result<(), StoreError> {
 /// Tries each step that a server needs, and leaves nothing behind.
 pub async fn check(url: &str) -> Vec<Finding> {
     let mut report = Report::default();
-    let result = tokio::time::timeout(TIMEOUT * 2, inspect(url, &mut report)).await;
-    if let Err(error) = result.unwrap_or_else(|_| Err(StoreError::timeout(TIMEOUT * 2))) {
+    if let Err(error) = super::within(TIMEOUT * 2, inspect(url, &mut report)).await {
         report.0.push(Finding {
             level: Level::Failure,
             topic: "store",

@@ -96,11 +96,7 @@ fn answer(replies: Vec<Reply>, outcomes: Result<Vec<Outcome>, StoreError>) {
 }
 
 async fn deliver(backend: Arc<impl Backend>, (steps, replies): Batch, timeout: Duration) {
-    let outcomes = tokio::time::timeout(timeout, run(&*backend, steps)).await;
-    answer(
-        replies,
-        outcomes.unwrap_or_else(|_| Err(StoreError::timeout(timeout))),
-    );
+    answer(replies, super::within(timeout, run(&*backend, steps)).await);
 }
 
 /// Marks a lane idle however its task ends, as when its runtime shuts down.

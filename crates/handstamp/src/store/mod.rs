@@ -173,8 +173,16 @@ pub(crate) async fn open(url: StoreUrl, options: Options) -> Result<Arc<dyn Stor
         return opening.await;
     }
     // There a request is waiting for it.
-    let opened = tokio::time::timeout(options.timeout, opening).await;
-    opened.unwrap_or_else(|_| Err(StoreError::timeout(options.timeout)))
+    within(options.timeout, opening).await
+}
+
+/// Gives up on a call that takes longer than this.
+pub(crate) async fn within<T>(
+    timeout: std::time::Duration,
+    call: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
+    let result = tokio::time::timeout(timeout, call).await;
+    result.unwrap_or_else(|_| Err(StoreError::timeout(timeout)))
 }
 
 async fn connect(url: StoreUrl, options: Options) -> Result<Arc<dyn Store>, StoreError> {

@@ -77,8 +77,7 @@ pub(super) async fn open(url: StoreUrl, options: Options) -> Result<Postgres, St
     let patience = options.timeout * 5;
     let migrate = async move {
         let migration = migrate::run(&postgres.pool, &postgres.schema, options.create);
-        let migrated = tokio::time::timeout(patience, migration).await;
-        migrated.map_err(|_| StoreError::timeout(patience))??;
+        super::within(patience, migration).await?;
         Ok(postgres)
     };
     options.background.call(migrate).await

@@ -104,9 +104,7 @@ impl Redis {
                 _ => Ok(()),
             }
         };
-        let patience = options.timeout * 2;
-        let greeted = tokio::time::timeout(patience, greet).await;
-        match greeted.unwrap_or_else(|_| Err(StoreError::timeout(patience))) {
+        match crate::store::within(options.timeout * 2, greet).await {
             Ok(()) => Ok(redis),
             Err(cause) => Err(explained(&redis.link.target, &cause)),
         }
