@@ -10,7 +10,10 @@ use crate::{
     credential::Secret,
     csrf,
     header::cache::Cache,
-    report::cause::Front,
+    report::{
+        cause::Front,
+        counts::{AppCounts, Setup},
+    },
     site::{
         Site,
         app::{App, Label},
@@ -110,6 +113,25 @@ impl Settings {
     /// Whether the browser may still have our cookies from before `session.cookie_domain` was set.
     pub fn may_have_host_cookies(&self) -> bool {
         self.front == Front::Php && self.cookie.domain().is_some()
+    }
+
+    /// Counts that say only that a server runs under these settings.
+    pub fn new_counts(&self, now: crate::time::Millis) -> AppCounts {
+        let setup = Setup {
+            front: self.front,
+            is_watching: self.is_watching,
+            user_key: self.user_key.clone(),
+            exempt: self.csrf.listed.exempt.clone(),
+            sso_routes: self.csrf.listed.sso_routes.clone(),
+            trusted_origins: self.csrf.listed.origins.clone(),
+        };
+        let unnamed = if self.front == Front::Proxy {
+            "proxy"
+        } else {
+            ""
+        };
+        let name = self.app.as_ref().map_or(unnamed, |app| &app.name);
+        AppCounts::new(name, setup, now)
     }
 
     /// Whether those cookies are read too.

@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 use crate::{
     credential::{Handle, named_handle},
     report::cause::{Cause, Front},
-    settings::Settings,
     time::{DAY, Millis},
 };
 
@@ -124,22 +123,8 @@ impl Sample {
 }
 
 impl AppCounts {
-    /// Says only that a server runs under these settings.
-    pub fn new(settings: &Settings, now: Millis) -> Self {
-        let setup = Setup {
-            front: settings.front,
-            is_watching: settings.is_watching,
-            user_key: settings.user_key.clone(),
-            exempt: settings.csrf.listed.exempt.clone(),
-            sso_routes: settings.csrf.listed.sso_routes.clone(),
-            trusted_origins: settings.csrf.listed.origins.clone(),
-        };
-        let unnamed = if settings.front == Front::Proxy {
-            "proxy"
-        } else {
-            ""
-        };
-        let name = settings.app.as_ref().map_or(unnamed, |app| &app.name);
+    /// Says only that a server runs under this setup.
+    pub(crate) fn new(name: &str, setup: Setup, now: Millis) -> Self {
         Self {
             name: cut(name),
             since: now,

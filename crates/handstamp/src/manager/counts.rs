@@ -62,7 +62,7 @@ fn decode(stored: Option<&Stored>) -> Result<Counts, StoreError> {
 
 impl Manager {
     pub(crate) fn add_counts(&self, add: impl FnOnce(&mut AppCounts)) {
-        let mut more = AppCounts::new(&self.settings, self.now());
+        let mut more = self.settings.new_counts(self.now());
         add(&mut more);
         self.shared.counter.pending.lock().add(more);
         self.schedule_counts();

@@ -168,7 +168,7 @@ fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
 
 /// Opens the store that a URL names.
 pub(crate) async fn open(url: StoreUrl, options: Options) -> Result<Arc<dyn Store>, StoreError> {
-    let opening = connect(url, options);
+    let opening = Box::pin(connect(url, options));
     if !options.one_at_a_time {
         return opening.await;
     }
@@ -176,13 +176,15 @@ pub(crate) async fn open(url: StoreUrl, options: Options) -> Result<Arc<dyn Stor
     within(options.timeout, opening).await
 }
 
-/// Gives up on a call that takes longer than this.
-pub(crate) async fn within<T>(
+/// Gives up on a call that takes longer than this. An `async fn` would hold the call twice, which can overflow the stack.
+pub(crate) fn within<T>(
     timeout: std::time::Duration,
     call: impl Future<Output = Result<T, StoreError>>,
-) -> Result<T, StoreError> {
-    let result = tokio::time::timeout(timeout, call).await;
-    result.unwrap_or_else(|_| Err(StoreError::timeout(timeout)))
+) -> impl Future<Output = Result<T, StoreError>> {
+    let result = tokio::time::timeout(timeout, call);
+    futures_util::FutureExt::map(result, move |it| {
+        it.unwrap_or_else(|_| Err(StoreError::timeout(timeout)))
+    })
 }
 
 async fn connect(url: StoreUrl, options: Options) -> Result<Arc<dyn Store>, StoreError> {
