@@ -157,7 +157,8 @@ async fn a_thief_who_keeps_replacing_his_session_cannot_outrun_an_ending() {
     let far = Distance::to(&story.place.url, 40);
     for arguments in ["sessions revoke --user ann", "sessions revoke --all --yes"] {
         let thief = keep_sending(&story.browser().logged_in("ann").await, "POST /replace");
-        assert_eq!(command(&far.url, arguments).await.0, 0);
+        let (code, said) = command(&far.url, arguments).await;
+        assert_eq!(code, 0, "{arguments}: {said}");
         assert_eq!(
             story.manager.sessions_of("ann").await.unwrap().len(),
             0,

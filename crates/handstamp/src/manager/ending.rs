@@ -1,9 +1,11 @@
 //! Ending logins from outside a request.
 
+use std::collections::HashSet;
+
 use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use handstamp_core::{
     plan::{AppIntent, Caller, Fate, Intent},
-    rules::endings::ending::{MAX_PASSES, PASSES_BEFORE_HALT, is_due_for_all},
+    rules::endings::ending::{MAX_PASSES, PASSES_BEFORE_HALT, is_due_for_all, login_of},
 };
 
 use super::{Manager, Progress, run::Outcome};
@@ -107,11 +109,19 @@ impl Manager {
         let mut failure = None;
         for pass in 0..=MAX_PASSES {
             let (mut pages, left) = (self.pages(), progress.left());
-            let mut found_any = false;
+            let (mut found_any, mut logins) = (false, HashSet::new());
             while let Some(page) = pages.next().await? {
                 let due = |(handle, record): (_, Result<_, _>)| {
-                    let is_due = is_due_for_all(&record.ok()?, pass, began, self.at());
-                    (is_due && left.binary_search(&handle).is_err()).then_some(handle)
+                    let record = record.ok()?;
+                    let is_due = is_due_for_all(&record, pass, began, self.at())
+                        && left.binary_search(&handle).is_err();
+                    // Ending a whole login reads all its records, so doing that for each of them would take their square.
+                    let is_first = |login| logins.insert(login);
+                    let login = || {
+                        login_of(handle, &record)
+                            .filter(|_| (PASSES_BEFORE_HALT..MAX_PASSES).contains(&pass))
+                    };
+                    (is_due && login().is_none_or(is_first)).then_some(handle)
                 };
                 let due: Vec<_> = page.into_iter().filter_map(due).collect();
                 found_any |= !due.is_empty();

@@ -143,6 +143,11 @@ pub fn is_due_for_all(record: &Record, pass: u8, began: Millis, at: Moment<'_>) 
     over.is_none() && (pass == 0 || !is_new)
 }
 
+/// The handle of the login that a record is part of.
+pub fn login_of(handle: Handle, record: &Record) -> Option<Handle> {
+    Some(logins::id_of(handle, record)?.handle(record.user()?))
+}
+
 pub(crate) fn end(handle: Handle, fate: Fate, facts: &Facts) -> Decision {
     match facts.record(handle)? {
         Some(Record::Session(session)) => end_session(handle, session, fate, facts),
