@@ -87,8 +87,7 @@ pub const BY_COOKIE: HeaderValue = HeaderValue::from_static("Cookie");
 
 /// Whether this value of `Vary` covers the request header `carrier`.
 pub fn varies_by(value: &[u8], carrier: &[u8]) -> bool {
-    let mut names = value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
-    names.any(|name| name == b"*" || name.eq_ignore_ascii_case(carrier))
+    super::members_in(value).any(|name| name == b"*" || name.eq_ignore_ascii_case(carrier))
 }
 
 /// Marks a reply that used the session. `carrier` names the request header that chose the session.

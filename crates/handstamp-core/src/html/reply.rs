@@ -29,7 +29,7 @@ pub fn eligibility(status: StatusCode, headers: &HeaderMap, mode: Cache) -> Elig
             .and_then(|value| value.as_bytes().get(..prefix.len()));
         start.is_some_and(|start| start.eq_ignore_ascii_case(prefix))
     };
-    if !starts(header::CONTENT_TYPE, b"text/html")
+    if !(headers.get(header::CONTENT_TYPE)).is_some_and(|media| is_page(media.as_bytes()))
         || status.is_informational()
         || matches!(status.as_u16(), 204 | 205 | 206 | 304)
         || headers.contains_key(header::CONTENT_RANGE)

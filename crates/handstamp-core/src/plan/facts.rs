@@ -70,6 +70,13 @@ pub struct Entry {
     pub data: Bytes,
 }
 
+impl Entry {
+    /// Its head, if that is a session's and can be read.
+    pub fn session(&self) -> Option<&SessionRecord> {
+        self.record.as_ref().ok()?.as_session()
+    }
+}
+
 /// How far a request has got.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Phase {

@@ -37,8 +37,7 @@ impl SessionMut {
     /// Sets the app's payload. A session that has one is stored, even without values.
     pub fn set_payload(&mut self, payload: &Payload) {
         let settings = self.visit.settings().clone();
-        payload.put(self.edit());
-        (self.edit()).set_app(settings.app.as_ref().map(|app| &app.name[..]));
+        payload.put_for_app(self.edit(), &settings);
     }
 
     /// Replaces the session for what may be a login.

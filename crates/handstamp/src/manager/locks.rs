@@ -272,7 +272,7 @@ impl Manager {
             }
             (ticket, Turn::Passed(relay)) => {
                 let entry = relay.newest();
-                let head = entry.record.as_ref().ok().and_then(Record::as_session);
+                let head = entry.session();
                 // The passed head may be older than one that this request has read or written itself.
                 let goes_on = matches!(purpose, Purpose::Request(seen) if head == Some(seen))
                     && relay.can_go_on();

@@ -6,6 +6,7 @@ use crate::{
     cookie::Widening,
     format::{self, Blob, FormatError},
     record::data::Data,
+    settings::Settings,
     time::Millis,
 };
 
@@ -87,6 +88,12 @@ impl Payload {
         data.opaque = format::encode(&fields, self.id.len() + self.data.len() + 16);
         data.set_source(self.source.filter(|_| self.user_from_key));
         self.put_cookie(data);
+    }
+
+    /// The same, with the name of the app that these settings are for.
+    pub fn put_for_app(&self, data: &mut Data, settings: &Settings) {
+        self.put(data);
+        data.set_app(settings.app.as_ref().map(|app| &app.name[..]));
     }
 
     /// Changes only what a session's data says of the app's cookie.

@@ -128,7 +128,10 @@ pub(crate) fn end_other_logins<'a>(
             |owner, login| login == session.login_id(handle) || (owner == user && own.has(login));
         shown.retain(|&(owner, login)| !is_own(owner, login));
     }
-    let by_keys = by_keys(facts)?;
+    let by_keys = match facts.settings.is_watching {
+        true => by_keys(facts)?,
+        false => Vec::new(),
+    };
     let end = |(user, login)| {
         // The app alone would know nothing of whoever has the successor.
         if facts.settings.is_watching && !by_keys.contains(&(user, login)) {

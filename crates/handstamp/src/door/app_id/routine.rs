@@ -6,7 +6,7 @@ use bytes::Bytes;
 use handstamp_core::{
     credential::{Handle, Id},
     plan::{Activity, Entry, Held},
-    record::{Record, SessionRecord, data::Data},
+    record::{SessionRecord, data::Data},
     rules::{
         app_id::{
             payload::Payload,
@@ -108,8 +108,7 @@ impl Fetched {
             let payload = Payload::of(&data).ok()??;
             (payload.id == app_id && !app_id.is_empty()).then_some((data, payload))
         };
-        let Some((data, payload)) = session_in(&entry).is_some_and(opens).then(read).flatten()
-        else {
+        let Some((data, payload)) = entry.session().is_some_and(opens).then(read).flatten() else {
             let answer = Ok(match lock {
                 Some(lock) => Answer::Locking(Attempt::Locked(lock, entry)),
                 None => Answer::Read(Some(entry)),
@@ -135,10 +134,6 @@ impl Fetched {
     }
 }
 
-fn session_in(entry: &Entry) -> Option<&SessionRecord> {
-    entry.record.as_ref().ok().and_then(Record::as_session)
-}
-
 impl Routine {
     /// When its request arrived.
     pub fn arrived(&self) -> Millis {
@@ -157,12 +152,15 @@ impl Routine {
 
     /// Whether it has a user.
     pub fn has_user(&self) -> bool {
-        session_in(&self.entry).is_some_and(|session| session.user().is_some())
+        self.entry
+            .session()
+            .is_some_and(|session| session.user().is_some())
     }
 
     /// Whether what is found in the app's data leaves its user as it is.
     pub fn keeps_user(&self, found: &Found<'_>) -> bool {
-        session_in(&self.entry)
+        self.entry
+            .session()
             .is_some_and(|session| routine::keeps_user(found, session, &self.payload))
     }
 
@@ -190,8 +188,7 @@ impl Routine {
                 ..self.payload.clone()
             };
             let mut data = self.data.clone();
-            payload.put(&mut data);
-            data.set_app(manager.settings.app.as_ref().map(|app| &app.name[..]));
+            payload.put_for_app(&mut data, &manager.settings);
             let encoded = bytes.insert(data.encode());
             if !write::fits(
                 encoded.len(),
@@ -222,7 +219,7 @@ impl Routine {
             ..manager.at()
         };
         let owes_nothing = |session| routine::owes_no_cookie(session, &self.held, at);
-        self.has_replied = !self.is_open && session_in(&self.entry).is_some_and(owes_nothing);
+        self.has_replied = !self.is_open && self.entry.session().is_some_and(owes_nothing);
         self.has_replied
     }
 }
@@ -249,7 +246,7 @@ impl<H: Host> AppSession<H> {
     pub fn resume(host: H, admitted: Admitted, routine: Routine) -> Result<Self, Error> {
         let mut this = Self::new(host, admitted);
         let (visit, state) = (this.admitted.visit(), &mut this.state);
-        let user = session_in(&routine.entry).and_then(SessionRecord::user);
+        let user = routine.entry.session().and_then(SessionRecord::user);
         let id = routine.payload.id.clone();
         let asked = Asked {
             id: &id,
